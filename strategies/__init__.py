@@ -1,0 +1,3 @@
+from strategies._fleet import Fleet
+
+__all__ = ["Fleet"]

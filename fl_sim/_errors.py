@@ -1,0 +1,5 @@
+"""The error that the command line prints without a traceback."""
+
+
+class UserError(ValueError):
+    """Something that the user can mend. The message names the cause and the fix."""
