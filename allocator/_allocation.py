@@ -84,3 +84,16 @@ def priced(problem: Problem, frequency_hz: Floats, power_w: Floats, bandwidth_hz
         time_s=round_s,
         objective=problem.energy_weight * weighted_j + (1.0 - problem.energy_weight) * round_s,
     )
+
+
+def require_minimiser(problem: Problem) -> None:
+    """Refuse a problem in which a slower round is always better."""
+    if problem.energy_weight < 1.0 or problem.deadline_s is not None:
+        return
+    for name, floor in (("f_min_hz", problem.f_min_hz), ("p_min_w", problem.p_min_w)):
+        if floor.min() == 0.0:
+            raise ValueError(
+                f"With energy_weight = 1 and no deadline there is no best allocation: {name} of device "
+                f"{floor.argmin()} is 0, so it always saves energy by going slower. "
+                f"Set a deadline, an energy_weight below 1, or {name} above 0."
+            )

@@ -1,11 +1,14 @@
 """One round's allocation problem, checked when it is built."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from allocator import _paper
+from allocator._checks import as_number, as_positive, as_table, out_of_range
 from allocator._units import Floats
 
 DEVICE_FIELDS = (
@@ -19,6 +22,13 @@ DEVICE_FIELDS = (
     "kappa",
     "device_energy_weight",
 )
+GAIN, CYCLES, PAYLOAD_BITS, F_MIN, F_MAX, P_MIN, P_MAX, KAPPA, DEVICE_WEIGHT = range(len(DEVICE_FIELDS))
+
+# Only a lower limit may be 0. Its upper limit is in the next row.
+_LOWER_LIMITS = (F_MIN, P_MIN)
+_LEAST = np.array(
+    [[0.0 if row in _LOWER_LIMITS else np.finfo(float).tiny] for row in range(len(DEVICE_FIELDS))]
+)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -26,7 +36,7 @@ class Problem:
     """Minimise w1 sum(u_n E_n) + (1 - w1) T over each device's frequency, power and bandwidth.
 
     w1 is `energy_weight`, u is `device_energy_weight`, E_n is device n's energy and T is the time of the
-    slowest device. Fields of a device take a scalar or an array, and read back as arrays of one length.
+    slowest device. Fields of a device take a scalar or an array, and read back as read-only copies.
     `gain` is linear, `cycles` is R_l c_n D_n, and `deadline_s` bounds T. The defaults are the paper's.
     """
 
@@ -72,14 +82,49 @@ class Problem:
             kappa,
             device_energy_weight,
         )
-        columns = np.broadcast_arrays(*(np.array(value, dtype=float, ndmin=1) for value in given))
+        table = as_table(DEVICE_FIELDS, given)
+        table.setflags(write=False)
+        _check_devices(table)
+        energy_weight = as_number("energy_weight", energy_weight)
+        if not 0.0 <= energy_weight <= 1.0:
+            raise ValueError(
+                f"energy_weight is {energy_weight:g}, but must be from 0 (only time counts) to 1 (only energy)."
+            )
         self.__dict__.update(
-            zip(DEVICE_FIELDS, (np.array(column) for column in columns), strict=True),
-            noise_w_per_hz=float(noise_w_per_hz),
-            bandwidth_hz=float(bandwidth_hz),
-            energy_weight=float(energy_weight),
-            deadline_s=None if deadline_s is None else float(deadline_s),
+            {name: table[row] for row, name in enumerate(DEVICE_FIELDS)},
+            noise_w_per_hz=as_positive("noise_w_per_hz", noise_w_per_hz),
+            bandwidth_hz=as_positive("bandwidth_hz", bandwidth_hz),
+            energy_weight=energy_weight,
+            deadline_s=None if deadline_s is None else as_positive("deadline_s", deadline_s),
+            _rows=table,
         )
 
     def __len__(self) -> int:
         return len(self.gain)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy is built afresh, so that it too is read-only.
+        return partial(Problem, **{field.name: getattr(self, field.name) for field in fields(self)}), ()
+
+    @property
+    def _table(self) -> Floats:
+        """The device fields as the rows of one array, which is how compiled code takes them."""
+        table: Floats = self.__dict__["_rows"]
+        return table
+
+
+def _check_devices(table: Floats) -> None:
+    # Good input passes in a few array operations, since a whole solve takes only microseconds.
+    valid = (table >= _LEAST) & (table < np.inf)
+    if np.count_nonzero(valid) < valid.size:
+        row, device = map(int, np.argwhere(~valid)[0])
+        raise out_of_range(DEVICE_FIELDS[row], table[row, device], device, zero_allowed=_LEAST[row, 0] == 0.0)
+    for row in _LOWER_LIMITS:
+        crossed = table[row] > table[row + 1]
+        if np.count_nonzero(crossed):
+            device = int(crossed.argmax())
+            low, high = DEVICE_FIELDS[row : row + 2]
+            raise ValueError(
+                f"{low} of device {device} is {table[row, device]}, above its {high} of "
+                f"{table[row + 1, device]}. Lower {low} or raise {high}."
+            )

@@ -1,6 +1,8 @@
 """Find a method by name and run it."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Iterable
+from difflib import get_close_matches
 from functools import cache
 from pkgutil import resolve_name
 from typing import Any, cast
@@ -8,6 +10,7 @@ from typing import Any, cast
 from numpy.typing import ArrayLike
 
 from allocator._allocation import Allocation
+from allocator._audit import audited
 from allocator._problem import Problem
 
 # A user's method returns an Allocation, or (frequency_hz, power_w, bandwidth_hz).
@@ -30,12 +33,51 @@ RANDOM_METHODS = frozenset({"random-frequency", "random-power"})
 
 @cache
 def _named(method: str) -> Callable[..., Allocation]:
+    if method not in METHODS:
+        raise ValueError(
+            f"Unknown method {method!r}. {_nearest(method, METHODS)}The methods are: {', '.join(METHODS)}."
+        )
     return cast(Callable[..., Allocation], resolve_name(METHODS[method]))
 
 
 def solve(problem: Problem, method: str | Method = "optimal", *, seed: int = 0, **options: Any) -> Allocation:
-    """Allocate one round. `seed` drives the random methods, and `options` go to the method."""
-    assert isinstance(method, str)
-    if method in RANDOM_METHODS:
-        options["seed"] = seed
-    return _named(method)(problem, **options)
+    """Allocate one round. `seed` drives the random methods, and `options` go to the method.
+
+    `method` is a name or your own function. Your function's answer is checked against the limits and priced
+    by the cost model. Raises InfeasibleError if the method cannot meet the deadline.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"solve takes a Problem, not a {type(problem).__name__}. Build one with Problem(...)."
+        )
+    if isinstance(method, str):
+        function = _named(method)
+        _check_options(method, function, options)
+        if method in RANDOM_METHODS:
+            options["seed"] = seed
+        return function(problem, **options)
+    if not callable(method):
+        raise TypeError(f"method is {method!r}, but must be a name, such as 'optimal', or a function.")
+    name = getattr(method, "__name__", type(method).__name__)
+    _check_options(name, method, options)
+    return audited(problem, method(problem, **options), name)
+
+
+def _check_options(name: str, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    if not options:
+        return
+    parameters = list(inspect.signature(function).parameters.values())
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return
+    known = [parameter.name for parameter in parameters[1:] if parameter.name != "seed"]
+    for option in options:
+        if option not in known:
+            takes = f"Its options are: {', '.join(known)}." if known else "It takes none."
+            if option in Problem.__dataclass_fields__:
+                takes += f" Give {option} to Problem instead."
+            raise ValueError(f"Method {name!r} has no option {option!r}. {_nearest(option, known)}{takes}")
+
+
+def _nearest(name: str, known: Iterable[str]) -> str:
+    matches = get_close_matches(name.lower(), list(known), n=1, cutoff=0.4)
+    return f"Did you mean {matches[0]!r}? " if matches else ""

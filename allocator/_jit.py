@@ -1,0 +1,59 @@
+"""Compile with numba, with a cache that is never stale and never required."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+from allocator import _cost
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Every module that holds compiled code, or a constant that compiled code reads.
+SOURCES = (
+    "_admission",
+    "_certificate",
+    "_cost",
+    "_device",
+    "_jit",
+    "_marginal",
+    "_newton",
+    "_optimal",
+    "_prices",
+    "_problem",
+)
+
+# Division by zero gives infinity, as in NumPy.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+
+for _equation in (
+    _cost.rate_bits_per_s,
+    _cost.upload_time_s,
+    _cost.upload_energy_j,
+    _cost.compute_energy_j,
+    _cost.compute_time_s,
+):
+    register_jitable(**_OPTIONS)(_equation)
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def entry_point(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk if there is a place for it."""
+    try:
+        # numba watches only the function's own file, but names the cache after the function.
+        function.__qualname__ += f"_{_sources_digest()}"
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except (OSError, RuntimeError):  # no sources, or no writable folder
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def _sources_digest() -> str:
+    sources = (Path(__file__).with_name(f"{name}.py").read_bytes() for name in SOURCES)
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]
