@@ -14,7 +14,7 @@ from allocator._units import Floats
 
 
 def audited(problem: Problem, answer: Any, method: str) -> Allocation:
-    """Keep the choice and the history. Costs are recomputed, and a bound or a price is dropped as unproven."""
+    """Keep the choice and the history. Costs are recomputed, and an unproven bound or price is dropped."""
     history = None
     if isinstance(answer, Allocation):
         answer, history = (answer.frequency_hz, answer.power_w, answer.bandwidth_hz), answer.history

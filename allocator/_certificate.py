@@ -9,6 +9,7 @@ import math
 from allocator import _cost
 from allocator._device import Device, Devices, efficiency
 from allocator._jit import compiled
+from allocator._numerics import add
 
 # Allowance for rounding, as a share of the terms' sizes: about 450 units in the last place. The least
 # accurate term is h, which cancellation costs up to 130 of them.
@@ -22,7 +23,7 @@ def lower_bound(
     """The dual function at `price` and the devices' prices of time. `deadline_s` may be infinite."""
     time_price = lost = 0.0
     for n in range(len(devices)):
-        time_price, lost = _add(time_price, lost, devices[n].time_price)
+        time_price, lost = add(time_price, lost, devices[n].time_price)
     if deadline_s < math.inf and time_price >= time_weight:
         scale, rent = 1.0, (time_price - time_weight) * deadline_s
         size = time_price * deadline_s
@@ -34,18 +35,10 @@ def lower_bound(
         device = devices[n]
         compute = _least_compute_cost(device, scale * device.time_price)
         upload, upload_size = _least_upload_cost(device, scale * device.time_price, price)
-        total, lost = _add(total, lost, compute + upload)
+        total, lost = add(total, lost, compute + upload)
         size += compute + upload_size
     bound = total - ROUNDING * size
     return bound if bound > 0.0 else 0.0
-
-
-@compiled
-def _add(total: float, lost: float, term: float) -> tuple[float, float]:
-    """Kahan's summation, whose error does not grow with the number of devices."""
-    term -= lost
-    new_total = total + term
-    return new_total, (new_total - total) - term
 
 
 @compiled

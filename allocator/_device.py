@@ -11,7 +11,7 @@ import numpy as np
 
 from allocator import _cost
 from allocator._jit import compiled
-from allocator._newton import advance, growth, is_closed, limited, log_ratio, open_bracket
+from allocator._numerics import advance, growth, is_closed, limited, log_ratio, open_bracket
 from allocator._problem import CYCLES, DEVICE_WEIGHT, F_MAX, F_MIN, GAIN, KAPPA, P_MAX, P_MIN, PAYLOAD_BITS
 from allocator._units import Floats
 
@@ -173,7 +173,7 @@ def _step(device: Device, upload: Upload, room_s: float, drain: float) -> tuple[
     # log(r) >= 1 - 1 / r often shows, without a logarithm, that f_max is out of reach.
     if not step * upload.extra_slope * room_s < room_s - upload.extra_s:
         fast = log_ratio(room_s, upload.extra_s) / upload.extra_slope
-        if not step < fast and room_s < math.inf:
+        if not step < fast:
             step, limit = fast, AT_F_MAX
     return step, limit, cpu_price, cpu_slope
 
@@ -195,7 +195,8 @@ def _settle(
         step, limit, cpu_price, cpu_slope = _step(device, upload, room_s, drain)
         time_slope = upload.extra_s * upload.extra_slope
         # Where little time is left to compute, a short step still changes the frequency a lot.
-        steep = limit == BALANCED and abs(step) * time_slope * cpu_slope > 3.0 * tolerance * cpu_price
+        compute_s = device.least_compute_s + (room_s - upload.extra_s)
+        steep = device.weight > 0.0 and abs(step) * time_slope > tolerance * compute_s
         if (abs(step) < tolerance and not steep) or abs(step) < 1e-15 or is_closed(bracket):
             break
         snr, bracket = advance(snr, step * upload.direction, bracket)
@@ -213,9 +214,9 @@ def _settle(
     time_by_price = 0.0 if held_w > 0.0 else upload.extra_s
     saving_by_price = upload.saving * upload.direction
     if limit == BALANCED:
-        compute_s = device.least_compute_s + (room_s - upload.extra_s) - step * time_slope
+        compute_s = max(device.least_compute_s, compute_s - step * time_slope)
         device.frequency_hz = max(device.f_min_hz, min(device.cycles / compute_s, device.f_max_hz))
-        device.time_price = cpu_price + step * time_slope * cpu_slope
+        device.time_price = max(0.0, cpu_price + step * time_slope * cpu_slope)
         scale = 1.0 / (cpu_slope * time_slope - saving_slope)
         by_time, by_price = cpu_slope * scale, (saving_by_price - cpu_slope * time_by_price) * scale
     elif limit == UNHURRIED:

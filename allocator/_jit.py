@@ -20,7 +20,7 @@ SOURCES = (
     "_device",
     "_jit",
     "_marginal",
-    "_newton",
+    "_numerics",
     "_optimal",
     "_prices",
     "_problem",

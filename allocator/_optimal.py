@@ -9,6 +9,7 @@ from allocator._allocation import TOLERANCE, Allocation, InfeasibleError, requir
 from allocator._certificate import lower_bound
 from allocator._device import Devices, devices_of
 from allocator._jit import compiled, entry_point
+from allocator._numerics import add
 from allocator._prices import Market, clear, line_up, time_is_held
 from allocator._problem import CYCLES, F_MAX, GAIN, P_MAX, PAYLOAD_BITS, Problem
 from allocator._units import Floats
@@ -39,6 +40,8 @@ def optimal(problem: Problem) -> Allocation:
             "This problem's numbers are too extreme to solve in double precision. "
             "Check that every quantity is in SI units and that gains are linear."
         )
+    if time_s > deadline_s:  # an answer that uses the tolerance can beat the bound
+        bound = min(bound, objective)
     return Allocation(
         frequency_hz=choice[0],
         power_w=choice[1],
@@ -46,7 +49,7 @@ def optimal(problem: Problem) -> Allocation:
         energy_j=energy_j,
         time_s=time_s,
         objective=objective,
-        lower_bound=min(bound, objective),  # an answer that uses the tolerance can beat the bound
+        lower_bound=bound,
         bandwidth_price=price,
     )
 
@@ -108,7 +111,7 @@ def _grant(
     devices: Devices, table: Floats, noise: float, fill: float, choice: Floats
 ) -> tuple[float, float, float]:
     """Write the choice, scaled to fill the band, and give its energy, weighted energy and time."""
-    total_j = weighted_j = round_s = 0.0
+    total_j = weighted_j = lost_j = round_s = 0.0
     for n in range(len(devices)):
         device = devices[n]
         frequency_hz, power_w, bandwidth_hz = device.frequency_hz, device.power_w, device.bandwidth_hz * fill
@@ -117,6 +120,6 @@ def _grant(
         energy_j = _cost.compute_energy_j(device.kappa, device.cycles, frequency_hz)
         energy_j += _cost.upload_energy_j(power_w, upload_s)
         total_j += energy_j
-        weighted_j += device.weight * energy_j
+        weighted_j, lost_j = add(weighted_j, lost_j, device.weight * energy_j)
         round_s = max(round_s, _cost.compute_time_s(device.cycles, frequency_hz) + upload_s)
     return total_j, weighted_j, round_s

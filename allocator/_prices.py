@@ -11,15 +11,17 @@ import numpy as np
 
 from allocator._device import Devices, anticipate, efficiency, floor_s, respond
 from allocator._jit import compiled
-from allocator._newton import advance, growth, is_closed, limited, log_ratio, open_bracket
+from allocator._numerics import add, advance, growth, is_closed, limited, log_ratio, open_bracket
 
 BAND_TOLERANCE = 2e-11
 TIME_PRICE_TOLERANCE = 1e-9
 DEVICE_TOLERANCE = 1e-6
+# Stands for an endless round, where time is free and there is no deadline.
+FOREVER_S = 1e30
 
 
 class Market(NamedTuple):
-    """What is on offer: a band at a price of at least `least_price`, and a range of slack at `time_weight`."""
+    """A band on offer at `least_price` or more, and a range of slack at `time_weight` a second."""
 
     bandwidth_hz: float
     least_price: float
@@ -82,7 +84,9 @@ def _first_guess(devices: Devices, market: Market, round_floor_s: float) -> Dema
     cpu_moment = upload_s = spent = 0.0
     for n in range(len(devices)):
         device = devices[n]
-        device.snr = device.snr_hz_per_w * device.p_max_w / share_hz
+        if market.time_weight == 0.0 and market.most_slack_s == math.inf:
+            device.power_w = device.p_min_w
+        device.snr = device.snr_hz_per_w * device.power_w / share_hz
         x, h = efficiency(device.snr)
         extra_s = device.payload_nats * h / (share_hz * x * x * (1.0 + device.snr))
         cpu_moment += 2.0 * device.weight * device.kappa * device.cycles**3
@@ -101,12 +105,12 @@ def _demand(devices: Devices, price: float, slack_s: float, last: Demand, tolera
     """One pass over the devices."""
     log_price_change = log_ratio(price, last.price)
     time_change_s = 0.0 if slack_s == last.slack_s else last.slack_s * log_ratio(slack_s, last.slack_s)
-    bandwidth_hz = time_price = time_by_time = time_by_price = bandwidth_by_price = 0.0
+    bandwidth_hz = lost_hz = time_price = time_by_time = time_by_price = bandwidth_by_price = 0.0
     for n in range(len(devices)):
         device = devices[n]
         anticipate(device, log_price_change, time_change_s)
         slopes = respond(device, price, device.lead_s + slack_s, tolerance)
-        bandwidth_hz += device.bandwidth_hz
+        bandwidth_hz, lost_hz = add(bandwidth_hz, lost_hz, device.bandwidth_hz)
         time_price += device.time_price
         time_by_time += slopes.time_price_by_time
         time_by_price += slopes.time_price_by_log_price
@@ -116,13 +120,13 @@ def _demand(devices: Devices, price: float, slack_s: float, last: Demand, tolera
 
 @compiled
 def _allowed(slack_s: float, market: Market) -> float:
-    return max(market.least_slack_s, min(slack_s, market.most_slack_s))
+    return max(market.least_slack_s, min(slack_s, market.most_slack_s, FOREVER_S))
 
 
 @compiled
 def time_is_held(demand: Demand, market: Market) -> bool:
     """Whether the round time presses against an end of its range."""
-    if demand.slack_s >= market.most_slack_s and demand.time_price >= market.time_weight:
+    if demand.slack_s >= min(market.most_slack_s, FOREVER_S) and demand.time_price >= market.time_weight:
         return True
     return demand.slack_s <= market.least_slack_s and demand.time_price <= market.time_weight
 
@@ -156,8 +160,6 @@ def _price_step(demand: Demand, market: Market, slack_step: float, slack_by_pric
     """Newton's step in log(price), given how the slack will move."""
     # Both mixed slopes are second derivatives of one function.
     bandwidth_by_slack = -demand.time_price_by_log_price / demand.price * demand.slack_s
-    if demand.slack_s == math.inf:
-        bandwidth_by_slack = 0.0
     excess_hz = log_ratio(demand.bandwidth_hz, market.bandwidth_hz) * demand.bandwidth_hz
     stiffness = -demand.bandwidth_by_log_price - bandwidth_by_slack * slack_by_price
     excess_hz += bandwidth_by_slack * slack_step

@@ -88,7 +88,7 @@ class Problem:
         energy_weight = as_number("energy_weight", energy_weight)
         if not 0.0 <= energy_weight <= 1.0:
             raise ValueError(
-                f"energy_weight is {energy_weight:g}, but must be from 0 (only time counts) to 1 (only energy)."
+                f"energy_weight is {energy_weight:g}, but must be from 0 (time only) to 1 (energy only)."
             )
         self.__dict__.update(
             {name: table[row] for row, name in enumerate(DEVICE_FIELDS)},

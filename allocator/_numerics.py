@@ -1,4 +1,4 @@
-"""Newton's method on the logarithm of a positive unknown, kept safe by a bracket."""
+"""Newton's method on the logarithm of a positive unknown, kept safe by a bracket, and accurate sums."""
 
 import math
 from typing import NamedTuple
@@ -56,3 +56,11 @@ def advance(value: float, step: float, bracket: Bracket) -> tuple[float, Bracket
     if low > 0.0 and high < math.inf and not (low < value < high and length < 0.5 * bracket.earlier_step):
         value, length = low * math.sqrt(high / low), 0.5 * log_ratio(high, low)
     return value, Bracket(low, high, length, bracket.last_step)
+
+
+@compiled
+def add(total: float, lost: float, term: float) -> tuple[float, float]:
+    """Kahan's summation, whose error does not grow with the number of devices."""
+    term -= lost
+    new_total = total + term
+    return new_total, (new_total - total) - term

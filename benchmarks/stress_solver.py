@@ -1,0 +1,118 @@
+"""Solve many seeded random problems, and check each answer without the allocator's own cost model.
+
+python benchmarks/stress_solver.py [--problems 100000] [--first-seed 0]
+"""
+
+import argparse
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from allocator import Allocation, InfeasibleError, Problem, solve
+
+MOST_GAP = 1e-6
+TOLERANCE = 1e-9
+
+
+def random_problem(seed: int) -> Problem:
+    """A feasible problem, with gains over 12 orders of magnitude, and upload sizes and cycles over 6.
+
+    Many are degenerate: one device, identical devices, fixed power or frequency, no lower limits, an extreme
+    weight, or a deadline at the shortest round or barely above it.
+    """
+    rng = np.random.default_rng(seed)
+    count = int(rng.choice([1, 2, 3, 5, 10, 30, 100]))
+    identical = rng.random() < 0.05
+
+    def spread(low: float, high: float) -> np.ndarray:
+        """Powers of ten, over the whole range or a random part of it."""
+        if rng.random() < 0.6:
+            low, high = np.sort(rng.uniform(low, high, 2))
+        return np.broadcast_to(10.0 ** rng.uniform(low, high, 1 if identical else count), count)
+
+    def lower_limit(upper: np.ndarray) -> np.ndarray:
+        """Absent, equal to the upper limit or below it, for all devices alike or by device."""
+        kind = rng.integers(4, size=count if rng.random() < 0.4 and not identical else 1)
+        return upper * np.select([kind == 0, kind == 1], [0.0, 1.0], spread(-3, 0))
+
+    f_max_hz, p_max_w = spread(8, 10), spread(-3, 0.5)
+    weights = [0.0, 1.0, 10.0 ** rng.uniform(-12, -1), 1.0 - 10.0 ** rng.uniform(-12, -1), rng.random()]
+    problem = Problem(
+        gain=spread(-18, -6),
+        cycles=spread(5, 11),
+        payload_bits=spread(3, 9),
+        f_min_hz=lower_limit(f_max_hz),
+        f_max_hz=f_max_hz,
+        p_min_w=lower_limit(p_max_w),
+        p_max_w=p_max_w,
+        kappa=spread(-29, -26),
+        device_energy_weight=spread(-2, 2) if rng.random() < 0.5 else 1.0,
+        bandwidth_hz=10.0 ** rng.uniform(5, 9),
+        energy_weight=rng.choice(weights, p=[0.1, 0.2, 0.15, 0.15, 0.4]),
+    )
+    unbounded = problem.energy_weight == 1.0 and not (problem.f_min_hz.all() and problem.p_min_w.all())
+    if unbounded or rng.random() < 0.5:
+        shortest_s = solve(replace(problem, energy_weight=0.0)).time_s
+        margin = rng.choice(
+            [0.0, 10.0 ** rng.uniform(-12, -2), 10.0 ** rng.uniform(-2, 3)], p=[0.05, 0.35, 0.6]
+        )
+        problem = replace(problem, deadline_s=shortest_s * (1.0 + margin))
+    return problem
+
+
+def faults(problem: Problem, answer: Allocation) -> list[str]:
+    """What is wrong with a certified answer. Each test is written so that NaN fails it."""
+    f, p, b = (
+        np.asarray(v, np.longdouble) for v in (answer.frequency_hz, answer.power_w, answer.bandwidth_hz)
+    )
+    upload_s = (
+        problem.payload_bits * np.log(2.0) / (b * np.log1p(problem.gain * p / (problem.noise_w_per_hz * b)))
+    )
+    energy_j = problem.kappa * problem.cycles * f**2 + p * upload_s
+    round_s = (problem.cycles / f + upload_s).max()
+    w1 = problem.energy_weight
+    objective = w1 * (problem.device_energy_weight * energy_j).sum() + (1.0 - w1) * round_s
+    reported = np.array([answer.energy_j, answer.time_s, answer.objective])
+    checks = {
+        "frequency": np.all((f > 0) & (problem.f_min_hz <= f) & (f <= problem.f_max_hz)),
+        "power": np.all((p > 0) & (problem.p_min_w <= p) & (p <= problem.p_max_w)),
+        "bandwidth": np.all(b > 0) and b.sum() <= problem.bandwidth_hz * (1.0 + TOLERANCE),
+        "deadline": round_s <= (problem.deadline_s or np.inf) * (1.0 + TOLERANCE),
+        "costs": np.all(abs(reported / [energy_j.sum(), round_s, objective] - 1.0) <= TOLERANCE),
+        "gap": -1e-14 <= 1.0 - answer.lower_bound / objective <= MOST_GAP,
+        "price": 0.0 < answer.bandwidth_price < np.inf,
+    }
+    return [name for name, passed in checks.items() if not passed]
+
+
+def main(problems: int = 100_000, first_seed: int = 0) -> int:
+    """Print each failure and a summary, and give the number of failures."""
+    solve(random_problem(first_seed))  # compile
+    failures, gaps, times_s = 0, [], []
+    for seed in range(first_seed, first_seed + problems):
+        try:
+            problem = random_problem(seed)
+            start = time.process_time()
+            answer = solve(problem)
+            times_s.append(time.process_time() - start)
+            gaps.append(answer.gap)
+            found = faults(problem, answer)
+        except (InfeasibleError, ValueError) as error:
+            found = [repr(error)]
+        if found:
+            failures += 1
+            print(f"seed {seed}: {', '.join(found)}")
+    print(f"{problems:,} problems, {failures} failed")
+    print(f"gap: median {np.median(gaps):.1e}, largest {np.max(gaps):.1e}")
+    print(
+        f"CPU time a solve: median {np.median(times_s) * 1e3:.3f} ms, longest {np.max(times_s) * 1e3:.1f} ms"
+    )
+    return failures
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Check the optimal allocator on seeded random problems.")
+    parser.add_argument("--problems", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    raise SystemExit(main(**vars(parser.parse_args())) > 0)
