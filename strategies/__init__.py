@@ -1,3 +1,39 @@
-from strategies._fleet import Fleet
+"""Allocate wireless resources in any Flower app, and account for its energy and time."""
 
-__all__ = ["Fleet"]
+from strategies._channel import Channel, ChannelEstimate, RadioChannel, TraceChannel
+from strategies._compression import Compression
+from strategies._fleet import Fleet
+from strategies._grant import Grant
+from strategies._ledger import Ledger
+from strategies._legacy import LegacyResourceAware
+from strategies._mod import accounting_mod, current_grant
+from strategies._resource_aware import ResourceAware
+from strategies._selection import (
+    BestChannel,
+    Candidates,
+    PowerOfChoice,
+    PriceAware,
+    RandomSelection,
+    Selection,
+)
+
+__all__ = [
+    "BestChannel",
+    "Candidates",
+    "Channel",
+    "ChannelEstimate",
+    "Compression",
+    "Fleet",
+    "Grant",
+    "Ledger",
+    "LegacyResourceAware",
+    "PowerOfChoice",
+    "PriceAware",
+    "RadioChannel",
+    "RandomSelection",
+    "ResourceAware",
+    "Selection",
+    "TraceChannel",
+    "accounting_mod",
+    "current_grant",
+]

@@ -104,7 +104,7 @@ def _gauss_markov(seed: int, server_round: int, devices: Ints, correlation: floa
 
 @dataclass(frozen=True, eq=False)
 class TraceChannel:
-    """Replays measured linear gains: a row a round from 1, a column a device. `repeat` starts over at the end."""
+    """Replays measured linear gains: a row a round from 1, a column a device. `repeat` loops the rows."""
 
     gain: Floats
     repeat: bool = False
@@ -126,7 +126,7 @@ class TraceChannel:
             raise ValueError(f"The trace ends at round {rounds}. Run fewer rounds, or let it repeat.")
         if devices.size and devices.max() >= columns:
             raise ValueError(f"The trace has {columns} devices and none numbered {devices.max()}. Add it.")
-        return self.gain[max(server_round - 1, 0) % rounds, devices]
+        return np.take(self.gain[max(server_round - 1, 0) % rounds], devices)
 
 
 @dataclass(frozen=True, kw_only=True)

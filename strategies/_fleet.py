@@ -18,6 +18,7 @@ MOST_DEVICES = 1_000_000
 NEAREST_M = 1.0
 LIMITS = ("f_min_hz", "f_max_hz", "p_min_w", "p_max_w", "kappa")
 COLUMNS = ("gain", "cycles_per_sample", *LIMITS, "battery_j")
+_TYPICAL_CYCLES_PER_SAMPLE = sum(_paper.CYCLES_PER_SAMPLE) / 2
 
 Shape = Literal["disc", "square"]
 
@@ -49,7 +50,7 @@ class Fleet:
         self,
         *,
         gain: ArrayLike,
-        cycles_per_sample: ArrayLike = sum(_paper.CYCLES_PER_SAMPLE) / 2,
+        cycles_per_sample: ArrayLike = _TYPICAL_CYCLES_PER_SAMPLE,
         f_min_hz: ArrayLike = _paper.F_MIN_HZ,
         f_max_hz: ArrayLike = _paper.F_MAX_HZ,
         p_min_w: ArrayLike = _paper.P_MIN_W,

@@ -32,7 +32,7 @@ def uniform(seed: int, purpose: str, server_round: int, devices: Ints) -> Floats
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
-    return ((bits >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52
+    return np.asarray(((bits >> np.uint64(12)).astype(np.float64) + 0.5) * 2.0**-52)
 
 
 def direction(seed: int, purpose: str, server_round: int, devices: Ints) -> NDArray[np.complex128]:

@@ -14,7 +14,9 @@ from strategies._fleet import Shape
 Points = NDArray[np.complex128]
 
 
-def distance_after(start_m: Points, heading: Points, travelled_m: float, radius_m: float, shape: Shape) -> Floats:
+def distance_after(
+    start_m: Points, heading: Points, travelled_m: float, radius_m: float, shape: Shape
+) -> Floats:
     """The distance from the base station after `travelled_m` along the unit vector `heading`."""
     if shape == "square":
         half_side_m = np.maximum(radius_m, np.maximum(np.abs(start_m.real), np.abs(start_m.imag)))

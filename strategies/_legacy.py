@@ -1,0 +1,158 @@
+"""The wrapper for the strategies of `flwr.server.strategy`, whose clients are `NumPyClient`s."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Unpack
+
+from flwr.common import (
+    EvaluateIns,
+    EvaluateRes,
+    FitIns,
+    FitRes,
+    GetPropertiesIns,
+    Parameters,
+    Scalar,
+    ndarrays_to_parameters,
+    parameters_to_ndarrays,
+)
+from flwr.server.client_manager import ClientManager
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.strategy import Strategy
+
+from strategies import _notes, _replies
+from strategies._compression import decompress
+from strategies._coordinator import Coordinator
+from strategies._ledger import Ledger, last_account
+from strategies._notes import Answer, Failure, Note
+from strategies._options import Options, OptionValues
+
+Metrics = dict[str, Scalar]
+# This API reports a client's exception without saying which client raised it.
+_NO_RESULT = Failure("failed", "it raised an error or did not reply")
+
+
+class LegacyResourceAware(Strategy):
+    """`ResourceAware` for `flwr.server.strategy`, with the same options and the same `accounting_mod`."""
+
+    def __init__(self, inner: Strategy, **options: Unpack[OptionValues]) -> None:
+        if not isinstance(inner, Strategy):
+            raise TypeError(
+                f"LegacyResourceAware wraps a strategy object from flwr.server.strategy, not {inner!r}. "
+                "For one from flwr.serverapp.strategy, use ResourceAware."
+            )
+        self.inner = inner
+        self._coordinator = Coordinator(Options(**options))
+        self._clients: ClientManager | None = None
+        self._sent: dict[int, Parameters] = {}
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._coordinator.options.ledger
+
+    @property
+    def stop_reason(self) -> str | None:
+        return self._coordinator.stop_reason
+
+    def configure_fit(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        if self.stop_reason:
+            return []
+        offered = {
+            p.node_id: (p, ins)
+            for p, ins in self.inner.configure_fit(server_round, parameters, client_manager)
+        }
+
+        def probe(node: int, config: Note) -> Metrics:
+            return offered[node][0].get_properties(GetPropertiesIns(config), None, server_round).properties
+
+        def poll(node: int, config: Note) -> Metrics:
+            proxy, ins = offered[node]
+            return proxy.evaluate(EvaluateIns(parameters, ins.config | config), None, server_round).metrics
+
+        coordinator = self._coordinator
+        if strangers := coordinator.roster.strangers(list(offered)):
+            coordinator.roster.enrol(_ask(probe, dict.fromkeys(strangers, _notes.PROBE)))
+        model = parameters_to_ndarrays(parameters)
+        chosen = coordinator.choose(server_round, list(offered), model, lambda notes: _ask(poll, notes))
+        orders = coordinator.order(chosen)
+        self._clients, self._sent = client_manager, {node: offered[node][1].parameters for node in orders}
+        if not orders:
+            # Flower does not call aggregate_fit for a round with nobody in it.
+            self._settle({})
+        return [
+            (proxy, FitIns(ins.parameters, ins.config | _notes.prefixed(orders[node])))
+            for node, (proxy, ins) in offered.items()
+            if node in orders
+        ]
+
+    def aggregate_fit(
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, FitRes]],
+        failures: list[tuple[ClientProxy, FitRes] | BaseException],
+    ) -> tuple[Parameters | None, Metrics]:
+        answers: dict[int, Answer] = dict.fromkeys(self._sent, _NO_RESULT)
+        answers |= {proxy.node_id: self._read(proxy.node_id, result) for proxy, result in results}
+        usable = self._settle(answers)
+        parameters, metrics = self.inner.aggregate_fit(
+            server_round,
+            [pair for pair in results if pair[0].node_id in usable],
+            [*failures, *(pair for pair in results if pair[0].node_id not in usable)],
+        )
+        totals = last_account(self.ledger).totals
+        return parameters, metrics | {"energy-j": totals["energy_j"], "time-s": totals["time_s"]}
+
+    def _read(self, node: int, result: FitRes) -> Answer:
+        note = _notes.pop_prefixed(result.metrics)
+        if note.get("status") != "ok":
+            return note or _replies.NO_NOTE
+        if result.num_examples == 0:
+            return _notes.rejected(note, "it has no examples")
+        if compression := self._coordinator.options.compression:
+            try:
+                (sent,) = parameters_to_ndarrays(result.parameters)
+                trained = decompress(compression, sent, parameters_to_ndarrays(self._sent[node]))
+            except ValueError as error:
+                return _notes.rejected(note, str(error))
+            result.parameters = ndarrays_to_parameters(trained)
+        return note
+
+    def _settle(self, answers: Mapping[int, Answer]) -> set[int]:
+        proxies = self._clients.all().values() if self._clients else ()
+        rows = self._coordinator.settle(answers, lambda: [proxy.node_id for proxy in list(proxies)])
+        return {node for node, row in rows.items() if row.status == "ok"}
+
+    def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
+        return self.inner.initialize_parameters(client_manager)
+
+    def configure_evaluate(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, EvaluateIns]]:
+        return (
+            []
+            if self.stop_reason
+            else self.inner.configure_evaluate(server_round, parameters, client_manager)
+        )
+
+    def aggregate_evaluate(
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, EvaluateRes]],
+        failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
+    ) -> tuple[float | None, Metrics]:
+        return self.inner.aggregate_evaluate(server_round, results, failures)
+
+    def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Metrics] | None:
+        return self.inner.evaluate(server_round, parameters)
+
+
+def _ask(call: Callable[[int, Note], dict[str, Any]], notes: Mapping[int, Note]) -> dict[int, Answer]:
+    def answer(node: int) -> Answer:
+        try:
+            return _notes.pop_prefixed(call(node, _notes.prefixed(notes[node]))) or _replies.NO_NOTE
+        except Exception as error:  # a proxy raises whatever went wrong on its client
+            return Failure("failed", _replies.brief(str(error)))
+
+    with ThreadPoolExecutor() as pool:
+        return dict(zip(notes, pool.map(answer, notes), strict=True))

@@ -1,0 +1,175 @@
+"""The client's side: take the grant, let the app's handler work, and report what that cost."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord, RecordDict
+from flwr.clientapp.typing import ClientAppCallable
+from numpy.typing import NDArray
+
+from strategies import _keyed_random, _notes
+from strategies._arrays import record_of, values_of
+from strategies._checks import is_number
+from strategies._compression import Compression, compress, upload_bits
+from strategies._grant import Grant, Work, spend
+from strategies._notes import Note, Report, records_of
+
+GRANT_STATE = "fl-sim.grant"
+UNSENT_STATE = "fl-sim.unsent"
+# A legacy app's reply has fixed records, and its note goes into the one that matches the request's.
+_LEGACY_REPLY_RECORD = {
+    "fitins.config": "fitres.metrics",
+    "evaluateins.config": "evaluateres.metrics",
+    "getpropertiesins.config": "getpropertiesres.properties",
+}
+
+
+class _FaultError(Exception):
+    """The handler's reply cannot be priced."""
+
+
+def current_grant(context: Context) -> Grant | None:
+    """The grant of the message being handled, or None if it has none."""
+    order = context.state.get(GRANT_STATE)
+    return None if order is None else _notes.grant_in(dict(order.items()))
+
+
+def accounting_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
+    """Account for a client's energy and time under `ResourceAware`. List it first in a ClientApp's `mods`.
+
+    It prices what the handler really did: the `num-examples` and, if given, the `local-iterations` of its
+    metrics, and the size of the arrays that it returns. Messages without a grant pass through untouched.
+    """
+    order_record, reply_record = _take_note(message.content)
+    if not order_record:
+        return call_next(message, context)
+    order: Note = dict(order_record.items())
+    if "probe" in order:
+        return Message(_introduction(context, reply_record), reply_to=message)
+
+    # Read before the handler runs, which may consume the message's records.
+    iterations = order.get("local_iterations") or _local_epochs(message.content, context)
+    received = _model_in(message.content) if "bits" in order else None
+    context.state[GRANT_STATE] = order_record
+    try:
+        reply = call_next(message, context)
+    finally:
+        del context.state[GRANT_STATE]
+    if reply.has_error():
+        return reply
+    try:
+        note = _notes.report_note(_account(order, iterations, received, reply.content, context))
+    except _FaultError as fault:
+        note = {"fault": str(fault)}
+    if reply_record is None:
+        reply.content[_notes.RECORD] = ConfigRecord(note)
+    else:
+        reply.content.config_records[reply_record].update(_notes.prefixed(note))
+    return reply
+
+
+def _take_note(content: RecordDict) -> tuple[Any, str | None]:
+    """Remove the wrapper's note, since handlers and Flower's own mods expect a single ConfigRecord."""
+    if _notes.RECORD in content:
+        return content.pop(_notes.RECORD), None
+    for request_record, reply_record in _LEGACY_REPLY_RECORD.items():
+        if request_record in content:
+            return ConfigRecord(_notes.pop_prefixed(content.config_records[request_record])), reply_record
+    return None, None
+
+
+def _introduction(context: Context, reply_record: str | None) -> RecordDict:
+    note = _notes.PROBE | {
+        key: context.node_config[key] for key in _notes.NODE_KEYS if key in context.node_config
+    }
+    if reply_record is None:
+        return RecordDict({_notes.RECORD: ConfigRecord(note)})
+    status = ConfigRecord({"code": 0, "message": ""})
+    return RecordDict({reply_record: ConfigRecord(_notes.prefixed(note)), "getpropertiesres.status": status})
+
+
+def _local_epochs(content: RecordDict, context: Context) -> Any:
+    """The passes over its data that an app asks for, by the name that Flower's templates use."""
+    for config in (*records_of(content, ConfigRecord).values(), context.run_config):
+        for key in ("local-epochs", "local_epochs"):
+            if key in config:
+                return config[key]
+    return 1.0
+
+
+def _model_in(content: RecordDict) -> dict[str, NDArray[Any]]:
+    return values_of(next(iter(records_of(content, ArrayRecord).values()), ArrayRecord()))
+
+
+def _account(
+    order: Note,
+    iterations: Any,
+    received: dict[str, NDArray[Any]] | None,
+    content: RecordDict,
+    context: Context,
+) -> Report:
+    metrics = _metrics_in(content)
+    keys = ("num-examples", "num_examples", order.get("weight_key"))
+    samples = _figure("num-examples", next((metrics[key] for key in keys if key in metrics), None))
+    loss = next((float(value) for key, value in metrics.items() if "loss" in key and is_number(value)), None)
+    grant = _notes.grant_in(order)
+    if "poll" in order:
+        work = Work(samples, iterations, order["payload_bits"])
+        return Report(work, spend(grant, work), loss)
+
+    uploads = {name: values_of(record) for name, record in records_of(content, ArrayRecord).items()}
+    if not uploads:
+        raise _FaultError("its reply holds no ArrayRecord")
+    arrays = [array for upload in uploads.values() for array in upload.values()]
+    compression = None
+    if received is not None:
+        compression = Compression(bits=order["bits"], keep_fraction=order["keep_fraction"])
+        _check_same_shapes(uploads, received)
+        arrays = [upload[name] for upload in uploads.values() for name in received]
+    work = Work(
+        samples,
+        _figure("local-iterations", metrics.get("local-iterations", iterations)),
+        order.get("payload_bits")
+        or upload_bits(list(received.values()) if received else arrays, compression),
+    )
+    spending = spend(grant, work)
+    if spending.status == "ok" and not all(a.dtype.kind != "f" or np.isfinite(a).all() for a in arrays):
+        spending = spending._replace(status="diverged")
+
+    if spending.status != "ok":
+        # Nothing of use arrived, and the error feedback stays as it was.
+        for name in uploads:
+            content[name] = ArrayRecord()
+    elif compression is not None and received is not None:
+        rng = _keyed_random.generator(int(order["seed"]), "quantisation", grant.server_round, grant.device)
+        carried = context.state.array_records.get(UNSENT_STATE)
+        unsent = None if carried is None else carried["unsent"].numpy()
+        sent, unsent = compress(compression, arrays, list(received.values()), unsent, rng)
+        content[next(iter(uploads))] = record_of([("compressed", sent)])
+        if unsent is not None:
+            context.state[UNSENT_STATE] = record_of([("unsent", unsent)])
+    return Report(work, spending, loss)
+
+
+def _metrics_in(content: RecordDict) -> dict[str, Any]:
+    records = [*records_of(content, MetricRecord).values()]
+    if "fitres.metrics" in content:
+        records.append(content["fitres.metrics"])
+    return {key: value for record in records for key, value in record.items()}
+
+
+def _figure(name: str, value: Any) -> float:
+    if value is None:
+        raise _FaultError(f"its metrics hold no {name}")
+    if not is_number(value) or value < 0:
+        raise _FaultError(f"its {name} is {value!r}")
+    return float(value)
+
+
+def _check_same_shapes(
+    uploads: Mapping[str, Mapping[str, NDArray[Any]]], received: Mapping[str, NDArray[Any]]
+) -> None:
+    shapes = [{name: array.shape for name, array in model.items()} for model in (received, *uploads.values())]
+    if len(shapes) != 2 or shapes[0] != shapes[1]:
+        raise _FaultError("compression needs one ArrayRecord with the names and shapes of the model sent")
