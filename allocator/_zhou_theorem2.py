@@ -203,8 +203,9 @@ def _clear_band(
     """Bisect on mu until the bandwidths fill the band, which must have some to spare."""
     trial, cheap, dear = np.empty((3, 2, len(j)))
     low, high, over, under, stride = 0.0, math.inf, math.inf, -math.inf, 1.05
-    for _ in range(200):
+    for _ in range(400):
         excess = _demand(links, j, reward, break_even, settled, mu, trial)
+        closing_in = abs(excess) < 0.3 * min(over, -under) or low == 0.0 or high == math.inf
         if excess > 0.0:
             low, over, cheap, trial = mu, excess, trial, cheap
         else:
@@ -213,7 +214,8 @@ def _clear_band(
             mu = mu / stride if low == 0.0 else mu * stride
             stride = min(stride * stride, 1e10)
         elif (high / low - 1.0) * min(over, -under) > PRICE_TOLERANCE:
-            mu = math.sqrt(low) * math.sqrt(high)
+            # Cutting where the chord crosses zero finds the same root in fewer steps.
+            mu = low * (high / low) ** (over / (over - under) if closing_in else 0.5)
         else:
             break
 

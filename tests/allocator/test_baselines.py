@@ -46,6 +46,15 @@ def test_yang2021_keeps_upload_times_and_shares_the_band_like_slsqp():
     np.testing.assert_allclose(found.bandwidth_hz, best.x * 1e6, rtol=1e-4)
 
 
+def test_only_p_min_separates_yang2021_from_zhou2022():
+    def ratio(p_min_w):
+        problem = cell(2, p_max_w=4e-3, p_min_w=p_min_w, **DEADLINE)
+        return solve(problem, "yang2021").objective / solve(problem, "zhou2022", start="half-band").objective
+
+    assert ratio(0.0) == pytest.approx(1.0, rel=1e-7)
+    assert ratio(1e-3) > 1.001
+
+
 @pytest.mark.parametrize("method", ["yang2021", "comm-only", "comp-only"])
 def test_with_no_deadline_the_round_is_as_long_as_the_best_deadline(method):
     problem = cell(3, 10)
