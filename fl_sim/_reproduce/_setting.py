@@ -1,0 +1,43 @@
+"""One point of an experiment, in the units in which the paper states it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from allocator import Problem, _cost, _paper
+from allocator._units import dbm_to_w
+from strategies import Fleet
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The defaults are the paper's. `completion_s` bounds the whole training, not one round."""
+
+    devices: int = _paper.DEVICES
+    radius_km: float = _paper.RADIUS_M / 1e3
+    samples: float = _paper.SAMPLES
+    total_samples: float | None = None
+    local_iterations: int = _paper.LOCAL_ITERATIONS
+    rounds: int = _paper.ROUNDS
+    payload_kbit: float = _paper.PAYLOAD_BITS / 1e3
+    p_max_dbm: float = _paper.P_MAX_DBM
+    f_max_ghz: float = _paper.F_MAX_HZ / 1e9
+    energy_weight: float = _paper.ENERGY_WEIGHT
+    completion_s: float | None = None
+
+    def problem(self, cell_seed: int) -> Problem:
+        fleet = _fleet(self.devices, self.radius_km, cell_seed)
+        samples = self.samples if self.total_samples is None else self.total_samples / self.devices
+        return Problem(
+            gain=fleet.gain,
+            cycles=_cost.round_cycles(self.local_iterations, fleet.cycles_per_sample, samples),
+            payload_bits=self.payload_kbit * 1e3,
+            p_max_w=dbm_to_w(float(self.p_max_dbm)),
+            f_max_hz=self.f_max_ghz * 1e9,
+            energy_weight=self.energy_weight,
+            deadline_s=None if self.completion_s is None else self.completion_s / self.rounds,
+        )
+
+
+@lru_cache(maxsize=64)
+def _fleet(devices: int, radius_km: float, cell_seed: int) -> Fleet:
+    return Fleet.random(devices, seed=cell_seed, radius_m=radius_km * 1e3)
