@@ -13,6 +13,8 @@ from strategies._checks import check_count, check_range
 from strategies._fleet import Fleet, gain_at
 from strategies._keyed_random import Ints
 from strategies._mobility import distance_after
+from strategies._text import FilePath
+from strategies._trace_file import read_trace
 
 MOST_CORRELATION = 0.999999
 # A correlation below this is lost in rounding.
@@ -119,6 +121,14 @@ class TraceChannel:
                 "Give a linear gain above 0, not decibels."
             )
         object.__setattr__(self, "gain", gain)
+
+    @classmethod
+    def from_csv(cls, path: FilePath, fleet: Fleet, *, repeat: bool = False) -> "TraceChannel":
+        """Read the columns `round`, `device`, and `gain` or `gain_db`: one row for each device in each round.
+
+        Rounds count from 1. A device is given by its name in `fleet`, or by its number from 0.
+        """
+        return cls(read_trace(path, fleet), repeat)
 
     def __call__(self, fleet: Fleet, devices: Ints, server_round: int, seed: int, /) -> Floats:
         rounds, columns = self.gain.shape

@@ -12,6 +12,9 @@ from allocator import Problem, _cost, _paper
 from allocator._units import Floats, db_to_ratio
 from strategies import _keyed_random
 from strategies._checks import check_count, check_positive, check_range
+from strategies._fleet_file import fleet_columns, read_fleet_table
+from strategies._suspicions import warn_of_units
+from strategies._text import FilePath
 
 MOST_DEVICES = 1_000_000
 # The path-loss law grows without bound at the mast.
@@ -86,6 +89,7 @@ class Fleet:
             radius_m=float(radius_m),
             shape=shape,
         )
+        warn_of_units({name: getattr(self, name) for name in ("gain", *LIMITS)})
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -125,6 +129,34 @@ class Fleet:
             shape=shape,
             **fields,
         )
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: FilePath,
+        *,
+        seed: int = 0,
+        radius_m: float = _paper.RADIUS_M,
+        shape: Shape = "disc",
+        cycles_per_sample: tuple[float, float] = _paper.CYCLES_PER_SAMPLE,
+        **fields: Any,
+    ) -> "Fleet":
+        """The devices of a file with a row each, and a column `distance_m`, `gain_db` or `gain`.
+
+        It may also give `device`, `samples`, `cycles_per_sample`, `kappa`, `battery_j` and the limits, as
+        `f_max_ghz` or `f_max_hz`, `p_max_dbm` or `p_max_w`, and so on. The arguments, which are those of
+        `random`, fill in the rest. A distance places the device at a random bearing and, unless the file
+        gives the gain too, sets the paper's path gain without shadowing.
+        """
+        table = read_fleet_table(path, MOST_DEVICES)
+        drawn = draw_cycles_per_sample(len(table), seed, cycles_per_sample)
+        rest = cls(gain=np.ones(len(table)), cycles_per_sample=drawn, **fields)
+        columns = fleet_columns(table, {name: getattr(rest, name) for name in COLUMNS if name != "gain"})
+        if (distance_m := columns.pop("distance_m", None)) is not None:
+            place = distance_m * _keyed_random.direction(seed, "bearing", 0, np.arange(len(table)))
+            columns.setdefault("gain", gain_at(distance_m))
+            columns["position_m"] = np.column_stack([place.real, place.imag])
+        return cls(radius_m=radius_m, shape=shape, **fields | columns)
 
 
 def gain_at(distance_m: Floats) -> Floats:
