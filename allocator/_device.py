@@ -263,3 +263,12 @@ def anticipate(device: Device, log_price_change: float, time_change_s: float) ->
     change = device.snr_by_log_price * log_price_change + device.snr_by_time * time_change_s
     if math.isfinite(change):
         device.snr *= growth(limited(change, 2.0))
+
+
+@compiled
+def guess_upload(device: Device, price: float, bandwidth_hz: float, x: float) -> None:
+    """Start from about the power that suits this price and bandwidth, if the efficiency is about `x`."""
+    h = price * bandwidth_hz * x / (device.weight * device.least_upload_j)
+    snr = math.sqrt(2.0 * h) + h / (1.0 + x)
+    device.power_w = max(device.p_min_w, min(snr * bandwidth_hz / device.snr_hz_per_w, device.p_max_w))
+    device.snr = device.snr_hz_per_w * device.power_w / bandwidth_hz

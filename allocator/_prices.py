@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator._device import Devices, anticipate, efficiency, floor_s, respond
+from allocator._device import Devices, anticipate, efficiency, floor_s, guess_upload, respond
 from allocator._jit import compiled
 from allocator._numerics import add, advance, growth, is_closed, limited, log_ratio, open_bracket
 
@@ -79,24 +79,34 @@ def clear(devices: Devices, market: Market, round_floor_s: float) -> Demand:
 
 @compiled
 def _first_guess(devices: Devices, market: Market, round_floor_s: float) -> Demand:
-    """Guess from equal shares of the band, and from the round time that would suit the CPUs alone."""
+    """Guess as if the CPUs alone set the prices of time, and each efficiency were that of an equal share."""
     share_hz = market.bandwidth_hz / len(devices)
-    cpu_moment = upload_s = spent = 0.0
+    x = np.empty(len(devices))
+    cpu_moment = extra_s = 0.0
     for n in range(len(devices)):
         device = devices[n]
-        if market.time_weight == 0.0 and market.most_slack_s == math.inf:
-            device.power_w = device.p_min_w
-        device.snr = device.snr_hz_per_w * device.power_w / share_hz
-        x, h = efficiency(device.snr)
-        extra_s = device.payload_nats * h / (share_hz * x * x * (1.0 + device.snr))
-        cpu_moment += 2.0 * device.weight * device.kappa * device.cycles**3
-        upload_s += extra_s / len(devices)
-        spent += extra_s * device.weight * device.p_max_w
-    slack_s = _allowed(
-        max(0.0, (cpu_moment / market.time_weight) ** (1 / 3) - round_floor_s) + upload_s, market
-    )
-    time_price = max(market.time_weight, cpu_moment / (round_floor_s + slack_s) ** 3)
-    price = max(market.least_price, (spent + time_price * upload_s) / market.bandwidth_hz)
+        middle_w = 0.25 * device.p_max_w + 0.75 * device.p_min_w
+        x[n] = efficiency(device.snr_hz_per_w * middle_w / share_hz)[0]
+        device.time_price = 2.0 * device.weight * device.kappa * device.cycles**3
+        cpu_moment += device.time_price
+        extra_s += device.payload_nats / (share_hz * (2.0 + x[n]) * len(devices))
+    cpu_s = (cpu_moment / market.time_weight) ** (1 / 3)
+    slack_s = _allowed(max(0.0, cpu_s - round_floor_s) + extra_s, market)
+    per_s3 = (round_floor_s + slack_s) ** -3
+    unclaimed = max(0.0, market.time_weight - cpu_moment * per_s3) / len(devices)
+
+    # A device then buys its appetite over the root of the price.
+    appetite = 0.0
+    for n in range(len(devices)):
+        device = devices[n]
+        time_price = max(device.time_price * per_s3 + unclaimed, device.weight * device.p_min_w)
+        device.bandwidth_hz = math.sqrt(time_price * device.payload_nats / (2.0 + x[n]))
+        appetite += device.bandwidth_hz
+    price = max(market.least_price, (appetite / market.bandwidth_hz) ** 2)
+    for n in range(len(devices)):
+        guess_upload(devices[n], price, devices[n].bandwidth_hz / math.sqrt(price), x[n])
+        if slack_s == FOREVER_S:
+            devices[n].power_w = devices[n].p_min_w
     return Demand(price, slack_s, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
