@@ -12,7 +12,7 @@ from allocator import Problem, _cost, _paper
 from allocator._units import Floats, db_to_ratio
 from strategies import _keyed_random
 from strategies._checks import check_count, check_positive, check_range
-from strategies._fleet_file import fleet_columns, read_fleet_table
+from strategies._fleet_file import fleet_columns, read_fleet_table, warn_of_overridden
 from strategies._suspicions import warn_of_units
 from strategies._text import FilePath
 
@@ -152,6 +152,13 @@ class Fleet:
         drawn = draw_cycles_per_sample(len(table), seed, cycles_per_sample)
         rest = cls(gain=np.ones(len(table)), cycles_per_sample=drawn, **fields)
         columns = fleet_columns(table, {name: getattr(rest, name) for name in COLUMNS if name != "gain"})
+        usual = cls(gain=1.0)
+        chosen = [
+            name for name in (*LIMITS, "battery_j") if (getattr(rest, name) != getattr(usual, name)).any()
+        ]
+        if tuple(cycles_per_sample) != _paper.CYCLES_PER_SAMPLE:
+            chosen.append("cycles_per_sample")
+        warn_of_overridden(table, chosen)
         if (distance_m := columns.pop("distance_m", None)) is not None:
             place = distance_m * _keyed_random.direction(seed, "bearing", 0, np.arange(len(table)))
             columns.setdefault("gain", gain_at(distance_m))

@@ -1,7 +1,8 @@
 """Read a fleet file: a row a device."""
 
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,17 @@ def fleet_columns(table: Table, defaults: Mapping[str, Floats]) -> dict[str, Any
                 f"{unit}. Give both limits, in order.",
             )
     return columns
+
+
+def warn_of_overridden(table: Table, fields: Iterable[str]) -> None:
+    """Say which of `fields`, set for the whole fleet, no device takes."""
+    for field in fields:
+        if (column := column_of(table, field)) and (table.cells[column] != "").all():
+            warnings.warn(
+                f"{table.path} gives {column} for every device, and that is used as it stands. "
+                "For the settings to decide it, delete the column.",
+                stacklevel=1,
+            )
 
 
 def _filled(table: Table, column: str, default: Floats) -> Floats:

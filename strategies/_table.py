@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +21,7 @@ from strategies._numbers import readings
 from strategies._text import MEGABYTE, FilePath, quoted, read_text
 
 MOST_TABLE_BYTES = 256 * MEGABYTE
-Cells = np.ndarray[tuple[int, ...], np.dtypes.StringDType]
+Cells = NDArray[Any]  # of NumPy's variable-width strings
 Mask = NDArray[np.bool_]
 
 # Rows are packed into arrays this many at a time, since Python's strings take several times the memory.
