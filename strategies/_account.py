@@ -11,7 +11,7 @@ UNKNOWN_DEVICE = -1
 
 
 class Row(NamedTuple):
-    """One device in one round. docs/plugin.md explains each column."""
+    """One device in one round. docs/plugin-reference.md explains each column."""
 
     round: int
     device: int | str

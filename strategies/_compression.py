@@ -84,12 +84,17 @@ def upload_bits(model: Model, compression: Compression | None) -> float:
 def compress(
     compression: Compression, trained: Model, received: Model, unsent: Vector | None, rng: np.random.Generator
 ) -> tuple[Bytes, Vector | None]:
-    """The bytes to upload, and what to carry over to the next update."""
+    """The bytes to upload, and what to carry over to the next update.
+
+    What is carried has a place for every value, since averaging turns integer arrays into floats.
+    """
     layout = _Layout.of(compression, received)
     floats = [(new - old).ravel() for new, old in zip(trained, received, strict=True) if _is_float(old)]
     update = np.concatenate([np.empty(0), *floats], dtype=np.float32)
+    sizes = [array.size for array in received]
+    is_float = slice(None) if layout.size == sum(sizes) else np.repeat([*map(_is_float, received)], sizes)
     if unsent is not None:
-        update += unsent
+        update += unsent[is_float]
     indices, values = np.empty(0, dtype=np.int64), update
     if layout.index_bits:
         indices = np.sort(np.argpartition(np.abs(update), -layout.kept)[-layout.kept :])
@@ -113,7 +118,9 @@ def compress(
     if not layout.index_bits:
         return sent, None
     update[indices] -= values
-    return sent, update
+    unsent = np.zeros(sum(sizes), dtype=np.float32)
+    unsent[is_float] = update
+    return sent, unsent
 
 
 def decompress(compression: Compression, sent: Bytes, received: Model) -> list[NDArray[Any]]:
@@ -127,6 +134,8 @@ def decompress(compression: Compression, sent: Bytes, received: Model) -> list[N
         update = (levels * _steps(np.frombuffer(scales.tobytes(), "<f4"), layout)).astype(np.float32)
     else:
         update = np.frombuffer(packed.tobytes(), "<f4")
+    if not np.isfinite(update).all():
+        raise ValueError("its compressed update holds NaN or infinity")
     if layout.index_bits:
         values, update = update, np.zeros(layout.size, dtype=np.float32)
         np.put(update, _unpack(indices, layout.kept, layout.index_bits), values, mode="clip")

@@ -30,6 +30,7 @@ from strategies._selection import Candidates
 Exchange = Callable[[Mapping[int, Note]], Mapping[int, Answer]]
 
 NO_REPLY = Failure("lost", "no reply came in time")
+NO_LOSS = Failure("polled", "its evaluate handler gave no number named like 'loss'")
 # A loss is one 32-bit number.
 POLL_BITS = 32.0
 
@@ -41,6 +42,7 @@ class _Round:
     left_out: list[Row] = field(default_factory=list)
     poll_energy_j: dict[int, float] = field(default_factory=dict)
     poll_time_s: float = 0.0
+    poll_remark: dict[int, str] = field(default_factory=dict)
     plan: Plan = field(default_factory=Plan)
 
 
@@ -50,6 +52,7 @@ class Coordinator:
         self.devices = Devices(options.fleet, options.seed)
         self.roster = Roster(self.devices)
         self.stop_reason: str | None = None
+        self.last_round = 0
         self._planner = Planner(options, self.devices)
         self._weight_key = weight_key
         self._round = _Round(Task(0, 0.0, None))
@@ -58,9 +61,12 @@ class Coordinator:
     def restore(self, rows: Iterable[Row]) -> None:
         """Take up a run where its ledger ends."""
         for row in rows:
+            self.last_round = max(self.last_round, row.round)
             if row.device_index != UNKNOWN_DEVICE:
                 self.devices.make_room(row.device_index)
                 self.devices.learn(row)
+                if str(row.device) != str(row.device_index):
+                    self.roster.name(row.device_index, str(row.device))
 
     def choose(self, server_round: int, nodes: Sequence[int], model: Model, poll: Exchange) -> list[int]:
         """Open a round, and give the nodes among `nodes` that should train."""
@@ -110,7 +116,10 @@ class Coordinator:
         idle = [self._idle_row(d, "excluded") for d in plan.gain if d not in plan.grants]
         idle += [self._idle_row(d, "polled") for d in state.poll_energy_j if d not in plan.gain]
         booked = sorted([*rows.values(), *idle, *state.left_out], key=lambda row: row.device_index)
-        self.restore(booked)
+        self.last_round = state.task.server_round
+        for row in booked:
+            if row.device_index != UNKNOWN_DEVICE:
+                self.devices.learn(row)
         full_speed = self._full_speed_cost(list(rows.values()))
         self.options.ledger._book(RoundAccount(state.task.server_round, booked, plan.gap, *full_speed))
         if not any(row.status == "ok" for row in booked):
@@ -152,13 +161,13 @@ class Coordinator:
             state.poll_energy_j[device] = state.poll_energy_j.get(device, 0.0) + energy_j
             self.devices.battery_left_j[device] -= energy_j
             longest_s = max(longest_s, report.spending.compute_time_s + report.spending.upload_time_s)
-            if report.spending.status == "ok":
-                if report.loss is None:
-                    self._warn(
-                        device, Failure("no-loss", "its evaluate handler gave no metric named like 'loss'")
-                    )
-                else:
-                    loss[device] = report.loss
+            if report.spending.status != "ok":
+                state.poll_remark[device] = f"poll {report.spending.status}: {report.remark}".rstrip(": ")
+            elif report.loss is None:
+                state.poll_remark[device] = NO_LOSS.reason
+                self._warn(device, NO_LOSS)
+            else:
+                loss[device] = report.loss
         state.poll_time_s += longest_s
         return np.array([loss.get(device, math.nan) for device in asked.tolist()])
 
@@ -184,6 +193,8 @@ class Coordinator:
         if isinstance(report, Report):
             spent_j = report.spending.compute_energy_j + report.spending.upload_energy_j
             if spent_j <= grant.battery_j * (1.0 + 1e-12):
+                if report.remark:
+                    self._warn(device, Failure(report.spending.status, report.remark))
                 return report
             report = Failure("invalid", f"it reported {spent_j:g} J, and had {grant.battery_j:g} J")
         self._warn(device, report)
@@ -210,7 +221,7 @@ class Coordinator:
             battery_j=_finite(grant.battery_j - energy_j),
             train_loss=report.loss,
             device_index=grant.device,
-            note=report.remark,
+            note=report.remark or self._round.poll_remark.get(grant.device, ""),
             **work._asdict(),
             **spending._asdict(),
         )
@@ -231,6 +242,7 @@ class Coordinator:
             poll_time_s=poll_time_s,
             battery_j=_finite(float(self.devices.battery_left_j[device])),
             device_index=device,
+            note=state.poll_remark.get(device, ""),
         )
 
     def _full_speed_cost(self, rows: list[Row]) -> tuple[float, float]:

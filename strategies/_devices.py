@@ -1,7 +1,6 @@
 """What the server knows of each device. It learns from ledger rows, which can restore it."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from allocator import _paper
 from allocator._units import Floats, db_to_ratio, dbm_to_w
 from strategies._account import Row
-from strategies._checks import check_range
+from strategies._checks import check_range, is_number
 from strategies._fleet import COLUMNS, MOST_DEVICES, Fleet
 from strategies._keyed_random import Ints
-from strategies._notes import NODE_FACTS, REPORTED_STATUSES, Note
+from strategies._notes import MOST_COUNT, NODE_FACTS, REPORTED_STATUSES, Note
 
 _DECIBEL_FACTS = {
     "gain-db": ("gain", db_to_ratio),
@@ -26,7 +25,7 @@ class Devices:
     """Arrays indexed by device. NaN stands for what no client has told yet."""
 
     def __init__(self, fleet: Fleet | None, seed: int) -> None:
-        self.can_grow = fleet is None
+        self._most = MOST_DEVICES if fleet is None else len(fleet)
         self._seed = seed
         self.names: dict[int, str] = dict(enumerate(fleet.names)) if fleet and fleet.names else {}
         # A copy, since nodes may report their own gain and limits.
@@ -51,6 +50,8 @@ class Devices:
         size = len(self.fleet)
         if device < size:
             return
+        if device >= self._most:
+            raise ValueError(f"There is no device {device} in a fleet of {self._most}. Give a larger fleet.")
         old_fleet, old_learned = self.fleet, {name: getattr(self, name) for name in _LEARNED}
         self._start(Fleet.random(min(2 * device, MOST_DEVICES), seed=self._seed))
         for name in COLUMNS:
@@ -72,13 +73,17 @@ class Devices:
         facts = {field: told[key] for key, field in NODE_FACTS.items() if key in told}
         if not facts:
             return
+        for key in told.keys() & NODE_FACTS.keys():
+            if not is_number(told[key]):
+                raise ValueError(f"{key} is {told[key]!r}. Give a number.")
+        check_range("num-examples", facts.get("samples", 1.0), 1.0, MOST_COUNT)
         checked = Fleet(**{name: getattr(self.fleet, name)[device] for name in COLUMNS} | facts)
-        if math.isinf(self.battery_left_j[device]) or self.last_round[device] == 0:
-            # A node that comes back does not get a fresh battery.
+        # A node that comes back does not get a fresh battery.
+        if self.battery_left_j[device] == self.fleet.battery_j[device]:
             self.battery_left_j[device] = checked.battery_j[0]
         for name in COLUMNS:
             getattr(self.fleet, name)[device] = getattr(checked, name)[0]
-        if checked.samples is not None:
+        if checked.samples is not None and (self.last_round[device] == 0 or np.isnan(self.samples[device])):
             self.samples[device] = checked.samples[0]
         self._note_batteries()
 
@@ -89,9 +94,10 @@ class Devices:
         if row.had_grant:
             self.last_round[device] = row.round
         if row.status in REPORTED_STATUSES:
-            self.samples[device] = row.samples
-            self.local_iterations[device] = row.local_iterations
             self.payload_bits[device] = row.payload_bits
+            # Planning for no work would grant a frequency at which any real work takes for ever.
+            if row.cycles > 0.0:
+                self.samples[device], self.local_iterations[device] = row.samples, row.local_iterations
         if row.status == "ok" and row.train_loss is not None:
             self.loss[device] = row.train_loss
 

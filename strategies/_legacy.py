@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
+import numpy as np
 from flwr.common import (
     EvaluateIns,
     EvaluateRes,
@@ -20,7 +21,8 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import Strategy
 
 from strategies import _notes, _replies
-from strategies._compression import decompress
+from strategies._arrays import NUMPY_STYPE
+from strategies._compression import Model, decompress
 from strategies._coordinator import Coordinator
 from strategies._ledger import Ledger, last_account
 from strategies._notes import Answer, Failure, Note
@@ -68,15 +70,17 @@ class LegacyResourceAware(Strategy):
 
         def poll(node: int, config: Note) -> Metrics:
             proxy, ins = offered[node]
-            return proxy.evaluate(EvaluateIns(parameters, ins.config | config), None, server_round).metrics
+            configure = getattr(self.inner, "on_evaluate_config_fn", None)
+            config = ins.config | (configure(server_round) if configure else {}) | config
+            return proxy.evaluate(EvaluateIns(parameters, config), None, server_round).metrics
 
-        coordinator = self._coordinator
-        if strangers := coordinator.roster.strangers(list(offered)):
+        coordinator, self._clients = self._coordinator, client_manager
+        if strangers := coordinator.roster.strangers(list(offered), self._online):
             coordinator.roster.enrol(_ask(probe, dict.fromkeys(strangers, _notes.PROBE)))
-        model = parameters_to_ndarrays(parameters)
+        model = _values(parameters)
         chosen = coordinator.choose(server_round, list(offered), model, lambda notes: _ask(poll, notes))
         orders = coordinator.order(chosen)
-        self._clients, self._sent = client_manager, {node: offered[node][1].parameters for node in orders}
+        self._sent = {node: offered[node][1].parameters for node in orders}
         if not orders:
             # Flower does not call aggregate_fit for a round with nobody in it.
             self._settle({})
@@ -94,6 +98,9 @@ class LegacyResourceAware(Strategy):
     ) -> tuple[Parameters | None, Metrics]:
         answers: dict[int, Answer] = dict.fromkeys(self._sent, _NO_RESULT)
         answers |= {proxy.node_id: self._read(proxy.node_id, result) for proxy, result in results}
+        arrived = {n: a for n, a in answers.items() if isinstance(a, dict) and a.get("status") == "ok"}
+        if not any(note.get("samples") for note in arrived.values()):
+            answers |= {n: _notes.rejected(note, "no reply has any examples") for n, note in arrived.items()}
         usable = self._settle(answers)
         parameters, metrics = self.inner.aggregate_fit(
             server_round,
@@ -107,8 +114,6 @@ class LegacyResourceAware(Strategy):
         note = _notes.pop_prefixed(result.metrics)
         if note.get("status") != "ok":
             return note or _replies.NO_NOTE
-        if result.num_examples == 0:
-            return _notes.rejected(note, "it has no examples")
         if compression := self._coordinator.options.compression:
             try:
                 (sent,) = parameters_to_ndarrays(result.parameters)
@@ -119,9 +124,13 @@ class LegacyResourceAware(Strategy):
         return note
 
     def _settle(self, answers: Mapping[int, Answer]) -> set[int]:
-        proxies = self._clients.all().values() if self._clients else ()
-        rows = self._coordinator.settle(answers, lambda: [proxy.node_id for proxy in list(proxies)])
+        rows = self._coordinator.settle(answers, self._online)
         return {node for node, row in rows.items() if row.status == "ok"}
+
+    def _online(self) -> list[int]:
+        return (
+            [] if self._clients is None else [proxy.node_id for proxy in list(self._clients.all().values())]
+        )
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
         return self.inner.initialize_parameters(client_manager)
@@ -145,6 +154,13 @@ class LegacyResourceAware(Strategy):
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Metrics] | None:
         return self.inner.evaluate(server_round, parameters)
+
+
+def _values(parameters: Parameters) -> Model:
+    """Tensors in a format of their own count as their bytes."""
+    if parameters.tensor_type == NUMPY_STYPE:
+        return parameters_to_ndarrays(parameters)
+    return [np.frombuffer(tensor, dtype=np.uint8) for tensor in parameters.tensors]
 
 
 def _ask(call: Callable[[int, Note], dict[str, Any]], notes: Mapping[int, Note]) -> dict[int, Answer]:

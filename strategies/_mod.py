@@ -55,7 +55,7 @@ def accounting_mod(message: Message, context: Context, call_next: ClientAppCalla
     try:
         reply = call_next(message, context)
     finally:
-        del context.state[GRANT_STATE]
+        context.state.pop(GRANT_STATE, None)
     if reply.has_error():
         return reply
     try:
@@ -94,7 +94,9 @@ def _local_epochs(content: RecordDict, context: Context) -> Any:
     for config in (*records_of(content, ConfigRecord).values(), context.run_config):
         for key in ("local-epochs", "local_epochs"):
             if key in config:
-                return config[key]
+                # Older apps send their settings as text.
+                epochs = config[key]
+                return int(epochs) if isinstance(epochs, str) and epochs.isdecimal() else epochs
     return 1.0
 
 
@@ -111,8 +113,8 @@ def _account(
 ) -> Report:
     metrics = _metrics_in(content)
     keys = ("num-examples", "num_examples", order.get("weight_key"))
-    samples = _figure("num-examples", next((metrics[key] for key in keys if key in metrics), None))
-    loss = next((float(value) for key, value in metrics.items() if "loss" in key and is_number(value)), None)
+    counted = next((metrics[key] for key in keys if key in metrics), context.node_config.get("num-examples"))
+    samples, loss = _figure("num-examples", counted), _loss_in(metrics)
     grant = _notes.grant_in(order)
     if "poll" in order:
         work = Work(samples, iterations, order["payload_bits"])
@@ -133,9 +135,9 @@ def _account(
         order.get("payload_bits")
         or upload_bits(list(received.values()) if received else arrays, compression),
     )
-    spending = spend(grant, work)
+    spending, remark = spend(grant, work), ""
     if spending.status == "ok" and not all(a.dtype.kind != "f" or np.isfinite(a).all() for a in arrays):
-        spending = spending._replace(status="diverged")
+        spending, remark = spending._replace(status="diverged"), "its model holds NaN or infinity"
 
     if spending.status != "ok":
         # Nothing of use arrived, and the error feedback stays as it was.
@@ -149,7 +151,7 @@ def _account(
         content[next(iter(uploads))] = record_of([("compressed", sent)])
         if unsent is not None:
             context.state[UNSENT_STATE] = record_of([("unsent", unsent)])
-    return Report(work, spending, loss)
+    return Report(work, spending, loss, remark)
 
 
 def _metrics_in(content: RecordDict) -> dict[str, Any]:
@@ -159,10 +161,17 @@ def _metrics_in(content: RecordDict) -> dict[str, Any]:
     return {key: value for record in records for key, value in record.items()}
 
 
+def _loss_in(metrics: Mapping[str, Any]) -> float | None:
+    """The first metric named like a loss, unless another is named like a training loss."""
+    names = [name for name in metrics if "loss" in name.lower()]
+    name = next((name for name in names if "train" in name.lower()), names[0] if names else "")
+    return float(metrics[name]) if is_number(metrics.get(name)) else None
+
+
 def _figure(name: str, value: Any) -> float:
     if value is None:
         raise _FaultError(f"its metrics hold no {name}")
-    if not is_number(value) or value < 0:
+    if not (is_number(value) and 0 <= value <= _notes.MOST_COUNT):
         raise _FaultError(f"its {name} is {value!r}")
     return float(value)
 

@@ -16,6 +16,8 @@ Note = dict[str, Any]
 RECORD = "fl-sim"
 PREFIX = "fl-sim."
 PROBE: Note = {"probe": True}
+# No device holds more samples or makes more passes. A larger figure would wreck the next allocation.
+MOST_COUNT = 1e12
 # The keys of a node's configuration that it passes on when probed.
 NODE_FACTS = {
     "gain": "gain",
@@ -28,7 +30,9 @@ NODE_FACTS = {
     "battery-j": "battery_j",
     "num-examples": "samples",
 }
-NODE_KEYS = ("partition-id", "device", "gain-db", "p-min-dbm", "p-max-dbm", *NODE_FACTS)
+# Not "device", which apps already set to "cpu" or "cuda".
+NAME_KEY = "device-name"
+NODE_KEYS = ("partition-id", NAME_KEY, "gain-db", "p-min-dbm", "p-max-dbm", *NODE_FACTS)
 
 _GRANT_FIELDS = tuple(field.name for field in dataclasses.fields(Grant))
 _FIGURES = (*Work._fields, *Spending._fields[1:])
@@ -59,6 +63,8 @@ def grant_in(order: Note) -> Grant:
 
 def report_note(report: Report) -> Note:
     note = report.work._asdict() | report.spending._asdict()
+    if report.remark:
+        note["remark"] = report.remark
     return note if report.loss is None else note | {"loss": report.loss}
 
 

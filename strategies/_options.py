@@ -1,6 +1,7 @@
 """The options that both wrappers share."""
 
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
@@ -13,6 +14,15 @@ from strategies._ledger import Ledger
 from strategies._selection import Selection
 
 _WEIGHS_DEVICES = ("optimal", "cvxpy")
+_KINDS: dict[str, tuple[Any, str]] = {
+    "fleet": (Fleet | None, "Fleet.random(50)"),
+    "method": ((str, Callable), "'optimal', or a function of a Problem"),
+    "channel": (Callable, "RadioChannel(fading='rayleigh')"),
+    "estimate": (ChannelEstimate, "ChannelEstimate(delay_rounds=1)"),
+    "selection": ((Callable, type(None)), "RandomSelection(10)"),
+    "compression": (Compression | None, "Compression(bits=8)"),
+    "ledger": (Ledger, "Ledger(tensorboard_dir='logs')"),
+}
 
 
 class OptionValues(TypedDict, total=False):
@@ -58,10 +68,10 @@ class Options:
         for name in ("local_iterations", "payload_bits"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
-        if self.fleet is not None and not isinstance(self.fleet, Fleet):
-            raise ValueError(
-                f"fleet is a {type(self.fleet).__name__}. Give a Fleet, such as Fleet.random(50)."
-            )
+        for name, (kind, example) in _KINDS.items():
+            value = getattr(self, name)
+            if not isinstance(value, kind) or isinstance(value, type):
+                raise ValueError(f"{name} is {reprlib.repr(value)}. Give something like {example}.")
         if self.payload_bits is not None and self.compression is not None:
             raise ValueError("payload_bits fixes the upload size, which compression changes. Give only one.")
         if self.spare_batteries and isinstance(self.method, str) and self.method not in _WEIGHS_DEVICES:

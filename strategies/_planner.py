@@ -20,6 +20,8 @@ from strategies._options import Options
 
 # Keeps an almost empty battery from making the round endless.
 _MOST_BATTERY_WEIGHT = 100.0
+# The share of a deadline that computing may take at full speed, where the sample count is a guess.
+_MOST_GUESSED_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ class Planner:
         ):
             return None
         problem = self.problem(task, devices)
-        alone_s = _cost.compute_time_s(problem.cycles, problem.f_max_hz) + _cost.upload_time_s(
+        cycles = np.where(np.isnan(self._devices.samples[devices]), 0.0, problem.cycles)
+        alone_s = _cost.compute_time_s(cycles, problem.f_max_hz) + _cost.upload_time_s(
             problem.payload_bits, problem.gain, problem.p_max_w, problem.bandwidth_hz, problem.noise_w_per_hz
         )
         if alone_s.min() <= task.deadline_s:
@@ -126,11 +129,14 @@ class Planner:
             iterations[:] = payload_bits[:] = np.nan
         if task.local_iterations is None:
             iterations = known_or_typical(known.local_iterations, devices, 1.0)
-        return (
-            known.expected_samples(devices),
-            np.where(np.isnan(iterations), task.local_iterations or 1.0, iterations),
-            np.where(np.isnan(payload_bits), task.payload_bits, payload_bits),
-        )
+        iterations = np.where(np.isnan(iterations), task.local_iterations or 1.0, iterations)
+        samples = known.expected_samples(devices)
+        if task.deadline_s is not None and (guessed := np.isnan(known.samples[devices])).any():
+            # A guess must not shut a device out, or its true count would never be learnt.
+            cycles = _cost.round_cycles(iterations, known.fleet.cycles_per_sample[devices], samples)
+            share = _cost.compute_time_s(cycles, known.fleet.f_max_hz[devices]) / task.deadline_s
+            samples = np.where(guessed, samples / np.maximum(share / _MOST_GUESSED_SHARE, 1.0), samples)
+        return samples, iterations, np.where(np.isnan(payload_bits), task.payload_bits, payload_bits)
 
     def _battery_weights(self, devices: Ints) -> Floats | float:
         """A joule counts for more as a battery empties: the largest capacity over the charge left."""

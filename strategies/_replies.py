@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-from flwr.app import ArrayRecord, Message, MetricRecord, RecordDict
+from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.common.constant import ErrorCode
 
 from strategies import _notes
@@ -13,6 +13,8 @@ from strategies._notes import Answer, Failure, records_of
 
 NO_NOTE = Failure("no-mod", "its reply holds no note from accounting_mod")
 _GONE = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE, ErrorCode.NODE_UNAVAILABLE)
+# The app never ran, so nothing can be said of its mods.
+_NOT_RUN = (ErrorCode.LOAD_CLIENT_APP_EXCEPTION, ErrorCode.INVALID_FAB, ErrorCode.CLIENT_APP_CRASHED)
 _LONGEST_REASON = 200
 
 
@@ -31,7 +33,8 @@ def by_node(replies: Iterable[Message], sent: Mapping[int, Message]) -> dict[int
 
 def take_answer(reply: Message, status_on_error: str = "failed") -> Answer:
     if reply.has_error():
-        status = "lost" if reply.error.code in _GONE else status_on_error
+        code = reply.error.code
+        status = "lost" if code in _GONE else "failed" if code in _NOT_RUN else status_on_error
         return Failure(status, brief(reply.error.reason or "it sent an error"))
     note = reply.content.pop(_notes.RECORD, None)
     return NO_NOTE if note is None else dict(note.items())
@@ -42,23 +45,57 @@ def brief(reason: str) -> str:
     return " ".join(reason.split())[-_LONGEST_REASON:]
 
 
-def misfits(contents: Mapping[int, RecordDict], weight_key: str | None) -> dict[int, str]:
+def misfits(contents: Mapping[int, RecordDict], strategy: Any, model: ArrayRecord) -> dict[int, str]:
     """The replies for which Flower's strategies would end the run or spoil the average, and why."""
-    reasons, layouts = {}, {}
+    weight_key = getattr(strategy, "weighted_by_key", None)
+    if weight_key is None:
+        return {}
+    # QFedAvg raises the loss to a power.
+    needed = [key for key in (weight_key, getattr(strategy, "train_loss_key", None)) if key]
+    reasons, layouts, weights = {}, {}, {}
     for node, content in contents.items():
         metrics = records_of(content, MetricRecord)
-        weight: Any = next((record.get(weight_key) for record in metrics.values()), None)
-        if weight_key is not None and not (is_number(weight) and weight > 0):
-            reasons[node] = f"its weight {weight_key} is {weight!r}"
-        elif weight_key is not None:
-            layouts[node] = _layout(records_of(content, ArrayRecord) | metrics)
-    if layouts:
-        usual = Counter(layouts.values()).most_common(1)[0][0]
-        reasons |= {
-            n: "its records differ in their keys from the others'" for n in layouts if layouts[n] != usual
-        }
+        figures: Any = next(iter(metrics.values()), {})
+        for key in needed:
+            if not (is_number(figure := figures.get(key)) and figure >= 0):
+                reasons[node] = f"its {key} is {figure!r}"
+        if node not in reasons:
+            layouts[node] = _layout(records_of(content, ArrayRecord), metrics)
+            weights[node] = figures[weight_key]
+    if len(set(layouts.values())) > 1:
+        # A strategy of the user's own may expect models of different sizes.
+        is_flowers = strategy.aggregate_train.__module__.startswith("flwr.")
+        reasons |= _odd_ones(layouts, _shapes(model) if is_flowers else None)
+    if not any(weight for node, weight in weights.items() if node not in reasons):
+        reasons = dict.fromkeys(weights, f"its {weight_key} is 0, like that of every other reply") | reasons
     return reasons
 
 
-def _layout(records: Mapping[str, Mapping[str, object]]) -> Hashable:
-    return frozenset((name, frozenset(record.keys())) for name, record in records.items())
+class _Layout(NamedTuple):
+    keys: frozenset[tuple[str, str]]
+    shapes: Hashable
+
+
+def _layout(arrays: Mapping[str, ArrayRecord], metrics: Mapping[str, MetricRecord]) -> _Layout:
+    keys = [
+        (name, key) for records in (arrays, metrics) for name, record in records.items() for key in record
+    ]
+    return _Layout(frozenset(keys), _shapes(next(iter(arrays.values()), {})))
+
+
+def _shapes(model: Mapping[str, Array]) -> Hashable:
+    return frozenset([(name, tuple(array.shape)) for name, array in model.items()])
+
+
+def _odd_ones(layouts: Mapping[int, _Layout], sent_shapes: Hashable) -> dict[int, str]:
+    reasons = {}
+    if any(layout.shapes == sent_shapes for layout in layouts.values()):
+        odd = (node for node, layout in layouts.items() if layout.shapes != sent_shapes)
+        reasons = dict.fromkeys(odd, "its arrays differ in their names or shapes from the model sent")
+    keys = {node: layout.keys for node, layout in layouts.items() if node not in reasons}
+    counts = Counter(keys.values())
+    # A tie must not depend on which reply came first.
+    usual = max(counts, key=lambda some: (counts[some], len(some), sorted(some)))
+    return reasons | {
+        n: "its records differ in their keys from the others'" for n in keys if keys[n] != usual
+    }

@@ -1,7 +1,7 @@
 """The wrapper for the strategies of `flwr.serverapp.strategy`."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from logging import INFO
+from logging import INFO, WARNING
 from typing import TYPE_CHECKING, Any, Unpack
 
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MessageType, MetricRecord, RecordDict
@@ -10,6 +10,7 @@ from flwr.common.logger import log
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg, FedAvgM, FedProx, QFedAvg, Result, Strategy
 from flwr.serverapp.strategy.fedopt import FedOpt
+from numpy.typing import NDArray
 
 from strategies import _notes, _replies
 from strategies._account import Row
@@ -62,12 +63,16 @@ class ResourceAware(Strategy):
         self._innermost: Any = inner
         while isinstance(wrapped := getattr(self._innermost, "strategy", None), Strategy):
             self._innermost = wrapped
-        self._weight_key: str | None = getattr(self._innermost, "weighted_by_key", None)
-        self._coordinator = Coordinator(Options(**options), self._weight_key or "num-examples")
+        weight_key = getattr(self._innermost, "weighted_by_key", "num-examples")
+        self._coordinator = Coordinator(Options(**options), weight_key)
         self._timeout_s = 3600.0
+        self._evaluate_config = ConfigRecord()
+        # Flower counts each start from round 1, and the ledger counts on.
+        self._rounds_before = 0
+        self._model = ArrayRecord()
         self._grid: Grid | None = None
         self._sent: dict[int, Message] = {}
-        self._sent_models: dict[int, ArrayRecord] = {}
+        self._sent_models: dict[int, dict[str, NDArray[Any]]] = {}
 
     @property
     def ledger(self) -> Ledger:
@@ -78,7 +83,12 @@ class ResourceAware(Strategy):
         return self._coordinator.stop_reason
 
     def restore(self, rows: "pd.DataFrame") -> None:
-        """Take up an earlier run's batteries and selection history, from rows of its ledger in order."""
+        """Take up an earlier run's batteries and selection history, from rows of its ledger in order.
+
+        `start` then numbers the ledger's rounds on from the last of them.
+        """
+        if missing := [name for name in Row._fields if name not in rows.columns]:
+            raise ValueError(f"The rows lack {', '.join(missing)}. Give those of Ledger.to_dataframe().")
         cells = rows[list(Row._fields)].astype(object).where(rows.notna(), None)
         self._coordinator.restore(map(Row._make, cells.itertuples(index=False, name=None)))
 
@@ -92,16 +102,22 @@ class ResourceAware(Strategy):
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
     ) -> Result:
-        self._timeout_s = timeout
+        self._timeout_s, self._evaluate_config = timeout, evaluate_config or ConfigRecord()
+        self._rounds_before = self._coordinator.last_round
+        if type(self.inner).start is not Strategy.start:
+            log(WARNING, "ResourceAware runs Flower's own loop, not %s.start.", type(self.inner).__name__)
 
         def evaluate_while_running(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
-            is_idle = self.stop_reason and server_round > last_account(self.ledger).round
+            is_idle = self.stop_reason and self._rounds_before + server_round > self._coordinator.last_round
             return None if is_idle or evaluate_fn is None else evaluate_fn(server_round, arrays)
 
         evaluate = evaluate_fn and evaluate_while_running
-        return super().start(
+        result = super().start(
             grid, initial_arrays, num_rounds, timeout, train_config, evaluate_config, evaluate
         )
+        # Flower leaves this empty if no round had anything to aggregate.
+        result.arrays = result.arrays or initial_arrays
+        return result
 
     def summary(self) -> None:
         options = self._coordinator.options
@@ -113,7 +129,12 @@ class ResourceAware(Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        self._grid, self._sent = None, {}
+        if self._sent:
+            log(
+                WARNING,
+                "The last round is missing from the ledger. Put ResourceAware outside other wrappers.",
+            )
+        self._grid, self._sent, self._model = None, {}, arrays
         if self.stop_reason:
             return []
         coordinator = self._coordinator
@@ -123,7 +144,7 @@ class ResourceAware(Strategy):
 
         def poll(orders: Mapping[int, Note]) -> dict[int, Answer]:
             keys = (getattr(self._innermost, f"{kind}record_key", None) for kind in ("array", "config"))
-            settings = ConfigRecord(dict(config.items()) | {"server-round": server_round})
+            settings = ConfigRecord({**config, **self._evaluate_config, "server-round": server_round})
             content = RecordDict({next(keys) or "arrays": arrays, next(keys) or "config": settings})
             return self._ask(grid, orders, MessageType.EVALUATE, content, "failed")
 
@@ -135,7 +156,8 @@ class ResourceAware(Strategy):
         self._meet(
             grid, nodes, next((m.metadata.message_type for m in (offered or {}).values()), MessageType.TRAIN)
         )
-        chosen = coordinator.choose(server_round, nodes, list(values_of(arrays).values()), poll)
+        model = list(values_of(arrays).values())
+        chosen = coordinator.choose(self._rounds_before + server_round, nodes, model, poll)
         if offered is None:
             offered = offer(NodeSubset(grid, chosen) if self._offers_all_of(chosen) else grid)
 
@@ -144,7 +166,10 @@ class ResourceAware(Strategy):
         for node, message in self._sent.items():
             message.content = _with_note(message.content, orders[node])
         if coordinator.options.compression:
-            self._sent_models = {node: _only_model(m.content).copy() for node, m in self._sent.items()}
+            records = {node: _only_model(message.content) for node, message in self._sent.items()}
+            # Most strategies send one model to all, so read each only once.
+            models = {key: values_of(record) for key, record in {id(r): r for r in records.values()}.items()}
+            self._sent_models = {node: models[id(record)] for node, record in records.items()}
         return list(self._sent.values())
 
     def aggregate_train(
@@ -192,7 +217,7 @@ class ResourceAware(Strategy):
     def _meet(self, grid: Grid, nodes: Sequence[int], message_type: str) -> None:
         """Ask new nodes who they are. A message of the training type is the one sure to reach the mod."""
         roster = self._coordinator.roster
-        strangers = roster.strangers(nodes)
+        strangers = roster.strangers(nodes, grid.get_node_ids)
         for start in range(0, len(strangers), _PROBES_AT_ONCE):
             probes = dict.fromkeys(strangers[start : start + _PROBES_AT_ONCE], _notes.PROBE)
             roster.enrol(self._ask(grid, probes, message_type, RecordDict(), "no-mod"))
@@ -217,13 +242,15 @@ class ResourceAware(Strategy):
             n: note for n, note in answers.items() if isinstance(note, dict) and note.get("status") == "ok"
         }
         contents = {node: received[node].content for node in arrived}
-        reasons = _replies.misfits(contents, self._weight_key)
+        reasons = {}
         if compression := self._coordinator.options.compression:
-            for node in contents.keys() - reasons.keys():
+            for node in arrived:
                 try:
                     _expand(contents[node], compression, self._sent_models[node])
                 except ValueError as error:
                     reasons[node] = str(error)
+                    del contents[node]
+        reasons |= _replies.misfits(contents, self._innermost, self._model)
         answers.update({node: _notes.rejected(arrived[node], reason) for node, reason in reasons.items()})
 
 
@@ -250,8 +277,8 @@ def _only_model(content: RecordDict) -> ArrayRecord:
     return model
 
 
-def _expand(content: RecordDict, compression: Compression, sent_model: ArrayRecord) -> None:
-    upload, model = _only_model(content), values_of(sent_model)
+def _expand(content: RecordDict, compression: Compression, model: Mapping[str, NDArray[Any]]) -> None:
+    upload = _only_model(content)
     if "compressed" not in upload:
         raise ValueError("its update is not compressed")
     trained = decompress(compression, upload.pop("compressed").numpy(), list(model.values()))

@@ -1,16 +1,15 @@
 """Which node is which device. Node ids are random in each run, and devices are not."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from logging import WARNING
 
 import numpy as np
 from flwr.common.logger import log
 
 from strategies._devices import Devices
-from strategies._fleet import MOST_DEVICES
 from strategies._keyed_random import Ints
-from strategies._notes import Answer, Failure, Note
+from strategies._notes import NAME_KEY, Answer, Failure, Note
 
 MOD_ADVICE = (
     "Add `accounting_mod` first in its mods: `ClientApp(mods=[accounting_mod])`, "
@@ -28,19 +27,24 @@ class Roster:
         self.refused: dict[int, Failure] = {}
         # Nodes that did not say which device they are, and so give way to one that does.
         self._anonymous: set[int] = set()
+        # The device that each duplicate node claimed.
+        self._displaced_from: dict[int, int] = {}
         self._cached_nodes: Sequence[int] | None = None
         self._cached_devices: Ints = np.empty(0, dtype=np.int64)
 
-    def strangers(self, nodes: Sequence[int]) -> list[int]:
-        """The nodes to probe. One that has not answered yet is asked again."""
+    def strangers(self, nodes: Sequence[int], online: Callable[[], Iterable[int]]) -> list[int]:
+        """The nodes to probe. One left out is asked again, though a duplicate only once its twin has gone."""
         if nodes == self._cached_nodes and len(nodes) == len(self._cached_devices):
             return []
-        return [
-            node
-            for node in nodes
-            if node not in self.device_of
-            and (node not in self.refused or self.refused[node].status != "duplicate")
-        ]
+        unknown = [node for node in nodes if node not in self.device_of]
+        twin_of = {n: self.node_of[self._displaced_from[n]] for n in unknown if n in self._displaced_from}
+        present = set(online()) if twin_of else set()
+        return [node for node in unknown if twin_of.get(node) not in present]
+
+    def name(self, device: int, name: str) -> None:
+        """Keep a device for the node of this name, unless it has a name already."""
+        if device not in self._devices.names:
+            self._devices.names[device], self._device_named[name] = name, device
 
     def devices_of(self, nodes: Sequence[int]) -> Ints:
         """The known nodes' devices, in order. Cached, so that a large steady fleet costs little a round."""
@@ -51,15 +55,12 @@ class Roster:
 
     def enrol(self, answers: Mapping[int, Answer]) -> None:
         self._cached_nodes = None
-        numbered = {
-            n for n, answer in answers.items() if isinstance(answer, dict) and "partition-id" in answer
-        }
         if not self.device_of and all(
             isinstance(a, Failure) and a.status == "no-mod" for a in answers.values()
         ):
             reason = next(answer.reason for answer in answers.values() if isinstance(answer, Failure))
             raise RuntimeError(f"No client can account for its costs. {MOD_ADVICE} The first said: {reason}")
-        for node in sorted(answers, key=lambda node: (node not in numbered, node)):
+        for node in sorted(answers, key=lambda node: (*_precedence(answers[node]), node)):
             answer = answers[node]
             if isinstance(answer, Failure):
                 self._refuse(node, answer)
@@ -72,41 +73,47 @@ class Roster:
     def _enrol(self, node: int, introduction: Note) -> None:
         claimed = self._claimed_device(introduction)
         device = self._free_device() if claimed is None else claimed
-        size = MOST_DEVICES if self._devices.can_grow else len(self._devices.fleet)
-        if not 0 <= device < size:
-            raise ValueError(f"it would be device {device}, and the fleet has {size}. Give a larger fleet.")
         self._devices.make_room(device)
         self._devices.adopt(device, introduction)
-        if "device" in introduction and device not in self._devices.names:
-            self._devices.names[device] = str(introduction["device"])
-            self._device_named[str(introduction["device"])] = device
+        if NAME_KEY in introduction:
+            self.name(device, str(introduction[NAME_KEY]))
         if (previous := self.node_of.get(device)) is not None:
             del self.device_of[previous]
             if previous not in self._anonymous:
                 # A restarted node has a new id, while Flower may still list the old one.
                 self._refuse(previous, Failure("duplicate", f"a newer node, {node}, is device {device} too"))
-        if claimed is None and "device" not in introduction:
+                self._displaced_from[previous] = device
+        if claimed is None and NAME_KEY not in introduction:
             self._anonymous.add(node)
         self.device_of[node], self.node_of[device] = device, node
         self.refused.pop(node, None)
+        self._displaced_from.pop(node, None)
 
     def _claimed_device(self, introduction: Note) -> int | None:
-        if "device" in introduction:
-            name = str(introduction["device"])
+        if NAME_KEY in introduction:
+            name = str(introduction[NAME_KEY])
             if name in self._device_named:
                 return self._device_named[name]
             if self._devices.fleet.names is not None:
                 raise ValueError(f"the fleet has no device named {name!r}. Use one of its names.")
         number = introduction.get("partition-id")
-        if number is not None and type(number) is not int:
-            raise ValueError(f"partition-id is {number!r}. Give a whole number.")
+        if number is not None and (type(number) is not int or number < 0):
+            raise ValueError(f"partition-id is {number!r}. Give a whole number from 0.")
         return number
 
     def _free_device(self) -> int:
-        return next(device for device in itertools.count() if device not in self.node_of)
+        # A name that a node gave in an earlier run keeps its device for that node.
+        kept = self._devices.names if self._devices.fleet.names is None else {}
+        return next(d for d in itertools.count() if d not in self.node_of and d not in kept)
 
     def _refuse(self, node: int, failure: Failure) -> None:
         if node not in self.refused or self.refused[node].status != failure.status:
             advice = MOD_ADVICE if failure.status == "no-mod" else ""
             log(WARNING, "ResourceAware leaves out node %s: %s. %s", node, failure.reason.rstrip("."), advice)
         self.refused[node] = failure
+
+
+def _precedence(answer: Answer) -> tuple[bool, bool, str]:
+    """Numbered nodes first, and then named ones by name, so that no device depends on a random node id."""
+    told = {} if isinstance(answer, Failure) else answer
+    return "partition-id" not in told, NAME_KEY not in told, str(told.get(NAME_KEY, ""))

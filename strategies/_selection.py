@@ -123,21 +123,37 @@ class PriceAware(_Counted):
 
         # Prices depend on the cohort, so start from the best channels and price the choice once more.
         cohort = self._best(devices, problem.gain)
+        need_hz = _least_bandwidth_hz(problem)
         for _ in range(2):
-            cost = _marginal_costs(problem, candidates.problem(np.sort(cohort)))
+            cost = _marginal_costs(problem, candidates.problem(np.sort(cohort)), need_hz)
             order = np.lexsort((-offer / np.maximum(cost, 1e-300), -waited * overdue, np.isinf(cost)))
-            cohort = devices[order[: self.count]]
+            cohort = devices[self._first_that_fit(order, need_hz, problem.bandwidth_hz)]
         return cohort
 
+    def _first_that_fit(self, order: Ints, need_hz: Floats, free_hz: float) -> Ints:
+        """Choose a cohort that meets the deadline, or admission would always drop the same needy devices."""
+        taken: list[int] = []
+        for position in order[need_hz[order] <= free_hz]:
+            if need_hz[position] <= free_hz:
+                free_hz -= need_hz[position]
+                taken.append(position)
+                if len(taken) == self.count:
+                    break
+        return np.array(taken) if taken else order[: self.count]
 
-def _marginal_costs(everyone: Problem, cohort: Problem) -> Floats:
+
+def _least_bandwidth_hz(problem: Problem) -> Floats:
+    from allocator._admission import least_bandwidth_hz
+
+    return least_bandwidth_hz(problem, problem.deadline_s or math.inf)
+
+
+def _marginal_costs(everyone: Problem, cohort: Problem, need_hz: Floats) -> Floats:
     from allocator._marginal import marginal_cost
 
     try:
         allocation = solve(cohort)
-    except InfeasibleError as error:
+    except InfeasibleError:
         # No prices exist, and what limits the cohort is bandwidth.
-        from allocator._admission import least_bandwidth_hz
-
-        return least_bandwidth_hz(everyone, error.deadline_s)
+        return need_hz
     return marginal_cost(everyone, allocation.bandwidth_price or 0.0, allocation.time_s)
