@@ -3,3 +3,7 @@
 
 class UserError(ValueError):
     """Something that the user can mend. The message names the cause and the fix."""
+
+
+class RunWarning(UserWarning):
+    """Something about a run that the user should know, and that does not stop it."""

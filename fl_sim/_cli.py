@@ -1,0 +1,32 @@
+"""The `fl-sim` command."""
+
+import os
+import sys
+
+import typer
+
+from fl_sim._commands.allocate import allocate
+from fl_sim._commands.reproduce import reproduce
+from fl_sim._commands.run import resume, run
+from fl_sim._display import plain_warnings
+
+app = typer.Typer(
+    help="What federated learning costs over a wireless network, in joules and seconds.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (run, resume, allocate, reproduce):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        with plain_warnings():
+            app()
+    except (ValueError, OSError) as error:
+        if os.environ.get("FL_SIM_TRACEBACK"):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1)

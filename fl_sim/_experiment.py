@@ -1,0 +1,88 @@
+"""Everything that a run's settings imply, built and checked before anything is written."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import nn
+
+from fl_sim import _models
+from fl_sim._cell import ModelWork, build_fleet
+from fl_sim._data import load_dataset
+from fl_sim._dataset import Dataset
+from fl_sim._errors import UserError
+from fl_sim._partition import Partition, default_samples, device_sizes
+from fl_sim._settings import Settings
+from fl_sim._settings_io import updated
+from fl_sim._training._recipe import Recipe
+from strategies import Fleet
+
+# Every participant's model is in memory when a round is aggregated.
+MOST_COHORT_BYTES = 8 << 30
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """`settings` are resolved: what was left to depend on the data or the model is filled in."""
+
+    settings: Settings
+    dataset: Dataset
+    fleet: Fleet
+    model: nn.Module
+    initial_weights: _models.Weights
+    work: ModelWork
+    recipe: Recipe
+
+
+def prepare(settings: Settings) -> Experiment:
+    data, train, name = settings.data, settings.train, settings.model.name
+    dataset = load_dataset(data.name, data.dir)
+    model = _models.build_model(name, dataset, settings.seed)
+    weights = _models.weights_of(model)
+    work = _models.count_work(name, model, dataset)
+    fleet = build_fleet(settings, work)
+    _check_cohort_size(settings, len(fleet), sum(array.nbytes for array in weights.values()))
+
+    samples = default_samples(data, len(fleet), len(dataset.train))
+    if fleet.samples is None:
+        sizes = device_sizes(samples, data.size_spread, len(fleet), settings.seed)
+    else:
+        sizes = fleet.samples.astype(np.int64)
+    learning_rate = train.learning_rate or _models.LEARNING_RATES.get(name, _models.OTHER_LEARNING_RATE)
+    recipe = Recipe(
+        examples=dataset.train,
+        partition=Partition(data, dataset.train.labels, sizes, settings.seed),
+        local_iterations=train.local_iterations,
+        learning_rate=learning_rate,
+        batch_size=train.batch_size,
+        seed=settings.seed,
+        torch_device=_torch_device(train.device),
+    )
+    filled = {
+        "fleet.devices": len(fleet),
+        "data.samples-per-device": samples,
+        "train.learning-rate": learning_rate,
+    }
+    return Experiment(
+        updated(settings, filled), dataset, fleet, model.to(recipe.torch_device), weights, work, recipe
+    )
+
+
+def _check_cohort_size(settings: Settings, devices: int, model_bytes: int) -> None:
+    cohort = devices if settings.selection.name == "all" else min(settings.selection.count, devices)
+    if settings.compression.keep_fraction < 1.0:
+        # Error feedback keeps a model's worth of values for each device that has trained.
+        cohort = min(devices, cohort * settings.rounds)
+    if cohort * model_bytes > MOST_COHORT_BYTES:
+        raise UserError(
+            f"The models of {cohort:,} devices would take {cohort * model_bytes / 2**30:.0f} GB at once, and the "
+            f"limit is {MOST_COHORT_BYTES >> 30} GB. Set selection.name and selection.count, or use fewer devices."
+        )
+
+
+def _torch_device(name: str) -> torch.device:
+    try:
+        return torch.zeros(1, device=name).cpu().to(name).device
+    except Exception as error:  # each backend raises its own kind
+        cause = str(error).splitlines()[0]
+        raise UserError(f"train.device is {name!r}, which torch cannot use: {cause} Use 'cpu'.") from error

@@ -1,0 +1,166 @@
+"""The loop of rounds, the same on both engines. It stands in for `Strategy.start`, which cannot resume."""
+
+import math
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from flwr.app import ArrayRecord, ConfigRecord, RecordDict
+from safetensors.numpy import save
+
+from fl_sim import _aggregation
+from fl_sim._cell import wrapper_options
+from fl_sim._checkpoint import Arrays, Checkpoint, CheckpointWriter, latest_checkpoint
+from fl_sim._engines._device_grid import DeviceGrid
+from fl_sim._errors import UserError
+from fl_sim._experiment import Experiment
+from fl_sim._flower_internals import quiet_flower
+from fl_sim._models import Weights, load_weights
+from fl_sim._recorder import Progress, Recorder
+from fl_sim._run_folder import CONFIG, DEVICES, MODEL, read_summary, write_atomically, write_summary
+from fl_sim._stopping import RESUMABLE_KEYS, reason_to_stop
+from fl_sim._training._autograd import score
+from strategies import ResourceAware
+from strategies._account import RoundAccount
+from strategies._arrays import record_of, values_of
+from strategies._ledger import last_account
+
+# A test loss this many times the untrained model's counts as divergence, even if it is still finite.
+_DIVERGED_LOSS_RATIO = 1000.0
+_REPLY_TIMEOUT_S = 24 * 3600.0
+_ROWS_AT_ONCE = 100_000
+
+
+def run_rounds(
+    folder: Path, experiment: Experiment, grid: DeviceGrid, on_round: Callable[[dict[str, Any]], None]
+) -> None:
+    """Continue the run in `folder` from its last checkpoint, if it has one, to its end."""
+    settings, recipe = experiment.settings, experiment.recipe
+    test_inputs = torch.from_numpy(experiment.dataset.test.features()).to(recipe.torch_device)
+    test_labels = torch.from_numpy(experiment.dataset.test.labels).to(recipe.torch_device)
+
+    def evaluate(weights: Weights) -> tuple[float, float]:
+        load_weights(experiment.model, weights)
+        return score(experiment.model, test_inputs, test_labels)
+
+    state = starting_point(folder, experiment)
+    if state is None:
+        initial = evaluate(experiment.initial_weights)
+        state = Checkpoint(Progress(*initial, *initial), _identity(experiment), experiment.initial_weights)
+    progress, divergence = state.progress, None
+
+    with quiet_flower(), np.errstate(over="ignore", invalid="ignore"), Recorder(folder, progress) as recorder:
+        inner = _aggregation.inner_strategy(settings.aggregation)
+        options = wrapper_options(settings, experiment.fleet, recipe.partition.sizes, experiment.work)
+        strategy = ResourceAware(inner, **options)
+        _aggregation.restore_optimiser(inner, state.optimiser)
+        _restore_clients(grid, state.clients)
+        if progress.rounds:
+            _restore_wrapper(strategy, folder)
+        checkpoints = CheckpointWriter(folder, recorder)
+
+        reason = reason_to_stop(settings, progress, state.stop_reason)
+        while reason is None:
+            weights = _train_round(strategy, grid, progress.rounds + 1, state.model)
+            account = last_account(strategy.ledger)
+            accuracy, loss = evaluate(weights)
+            if divergence := _divergence(account, weights, loss, progress):
+                break
+            row = recorder.write_round(account, accuracy, loss)
+            state.model, state.stop_reason = weights, strategy.stop_reason
+            state.optimiser, state.clients = _aggregation.optimiser_state(inner), _client_arrays(grid)
+            reason = reason_to_stop(settings, progress, state.stop_reason)
+            checkpoints.write(state, is_last=reason is not None)
+            on_round(row)
+
+    write_atomically(folder / MODEL, save(state.model, metadata={"data": experiment.dataset.name}))
+    ending = {"status": "diverged" if divergence else "finished", "stop_reason": divergence or reason}
+    write_summary(folder, read_summary(folder) | progress.figures() | ending)
+
+
+def starting_point(folder: Path, experiment: Experiment) -> Checkpoint | None:
+    """The checkpoint to go on from. Raises if the run cannot go on as it began."""
+    state = latest_checkpoint(folder)
+    if state is None:
+        if read_summary(folder)["rounds"]:
+            raise UserError(f"{folder} has no checkpoints. Start again with `fl-sim run {folder / CONFIG}`.")
+        return None
+    now = _identity(experiment)
+    for key, value in state.identity.items():
+        if now.get(key, value) != value:
+            raise UserError(
+                f"The run in {folder} began with {key} = {value!r}, which is now {now[key]!r}. "
+                "Put it back, or start a new run."
+            )
+    if state.progress.rounds > experiment.settings.rounds:
+        raise UserError(f"{folder} has {state.progress.rounds} rounds already. Set rounds to at least that.")
+    return state
+
+
+def _identity(experiment: Experiment) -> dict[str, Any]:
+    settings = experiment.settings
+    identity = {key: value for key, value in settings.flat().items() if key not in (*RESUMABLE_KEYS, "out")}
+    for key, path in (("fleet.file", settings.fleet.file), ("radio.trace", settings.radio.trace)):
+        del identity[key]
+        identity[f"the checksum of {key}"] = f"{zlib.crc32(path.read_bytes()):08x}" if path else ""
+    return identity | {"the checksum of the data": experiment.dataset.checksum}
+
+
+def _train_round(strategy: ResourceAware, grid: DeviceGrid, server_round: int, weights: Weights) -> Weights:
+    messages = strategy.configure_train(server_round, grid.model_record(weights), ConfigRecord(), grid)
+    arrays, _ = strategy.aggregate_train(
+        server_round, grid.send_and_receive(messages, timeout=_REPLY_TIMEOUT_S)
+    )
+    if arrays is None:
+        return weights
+    # Averaging turns integer buffers into floats, and FedAdam turns float32 into float64.
+    aggregated = values_of(arrays)
+    return {
+        name: np.asarray(aggregated[name] if old.dtype.kind == "f" else np.rint(aggregated[name]), old.dtype)
+        for name, old in weights.items()
+    }
+
+
+def _divergence(account: RoundAccount, weights: Weights, loss: float, progress: Progress) -> str | None:
+    if any(row.status == "diverged" for row in account.rows):
+        sign = "a device's weights are no longer finite"
+    elif not (math.isfinite(loss) and all(np.isfinite(array).all() for array in weights.values())):
+        sign = "the model is no longer finite"
+    elif loss > _DIVERGED_LOSS_RATIO * max(progress.initial_loss, 1.0):
+        sign = f"the test loss rose to {loss:.3g}"
+    else:
+        return None
+    return f"training diverged in round {account.round}: {sign}"
+
+
+def _client_arrays(grid: DeviceGrid) -> Arrays:
+    return {
+        f"{device}/{record_name}/{name}": array
+        for device, state in sorted(grid.client_state.items())
+        for record_name, record in state.items()
+        if isinstance(record, ArrayRecord)
+        for name, array in values_of(record).items()
+    }
+
+
+def _restore_clients(grid: DeviceGrid, arrays: Arrays) -> None:
+    for key, array in arrays.items():
+        device, record_name, name = key.split("/", 2)
+        records = grid.client_state.setdefault(int(device), RecordDict()).array_records
+        records.setdefault(record_name, ArrayRecord()).update(record_of([(name, array)]))
+
+
+def _restore_wrapper(strategy: ResourceAware, folder: Path) -> None:
+    import pandas as pd
+
+    with pd.read_csv(
+        folder / DEVICES,
+        float_precision="round_trip",
+        dtype={"device": str, "note": str},
+        chunksize=_ROWS_AT_ONCE,
+    ) as chunks:
+        for rows in chunks:
+            strategy.restore(rows)

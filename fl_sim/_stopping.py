@@ -1,0 +1,31 @@
+"""When a run ends."""
+
+from fl_sim._recorder import Progress
+from fl_sim._settings import Settings
+
+# Changing these alters where and how long a run goes on, and none of its rounds.
+RESUMABLE_KEYS = (
+    "rounds",
+    "stop.accuracy",
+    "stop.energy-j",
+    "stop.time-s",
+    "engine",
+    "data.dir",
+    "train.device",
+    "name",
+)
+ALL_ROUNDS_DONE = "all rounds are done"
+
+
+def reason_to_stop(settings: Settings, progress: Progress, nobody_left: str | None) -> str | None:
+    """A target or budget ends the run after the round that reaches it."""
+    stop = settings.stop
+    if nobody_left:
+        return f"nobody can take part: {nobody_left}"
+    if stop.accuracy is not None and progress.rounds and progress.accuracy >= stop.accuracy:
+        return f"accuracy reached its target of {stop.accuracy:.2%}"
+    if stop.energy_j is not None and progress.energy_j >= stop.energy_j:
+        return f"energy reached its budget of {stop.energy_j:g} J"
+    if stop.time_s is not None and progress.time_s >= stop.time_s:
+        return f"time reached its budget of {stop.time_s:g} s"
+    return ALL_ROUNDS_DONE if progress.rounds >= settings.rounds else None
