@@ -58,4 +58,5 @@ def _within(name: str, given: Any, low: Floats, high: Floats) -> Floats:
             f"{name} of device {device} is {column[device]:.12g}, but must be {least} "
             f"and at most {high[device]:.12g}."
         )
-    return np.clip(column, low, high)
+    clipped: Floats = np.clip(column, low, high)
+    return clipped

@@ -1,5 +1,8 @@
 """The problem as a conic programme in CVXPY: a slow cross-check that shares no search with `optimal`."""
 
+# CVXPY's functions come through a star import that hides them from the type checker.
+# mypy: disable-error-code="attr-defined"
+
 import warnings
 from dataclasses import astuple, dataclass
 from typing import Any
@@ -93,7 +96,7 @@ def _solve(
     busy = cp.multiply(unit.compute_s / unit_round_s, compute) + cp.multiply(
         unit.upload_s / unit_round_s, upload
     )
-    constraints = [
+    constraints: list[Any] = [
         cp.sum(cp.exp(exponents), axis=1) <= energy,
         cp.log(x) + cp.log(band) + cp.log(upload) >= 0.0,
         cp.multiply(unit_w / problem.p_max_w, energy) <= upload,

@@ -50,6 +50,9 @@ DEVICE = np.dtype(
     ]
 )
 
+# Computing gets at least this share of a device's time, since less would be lost in rounding.
+LEAST_COMPUTE_SHARE = 1e-11
+
 # What stops an upload from taking longer, or shorter.
 AT_F_MAX, BALANCED, AT_F_MIN, UNHURRIED = range(4)
 
@@ -145,15 +148,18 @@ def _upload(device: Device, snr: float, held_w: float, price: float) -> Upload:
 
 
 @compiled
-def _step(device: Device, upload: Upload, room_s: float, drain: float) -> tuple[float, int, float, float]:
+def _step(
+    device: Device, upload: Upload, room_s: float, quickest_s: float, drain: float
+) -> tuple[float, int, float, float]:
     """Newton's step to the best upload time, what sets that time, and the CPU's price of time with its slope.
 
     The best time is min(at f_max, max(balanced, min(at f_min, unhurried))). Combining the four steps in the
-    same way gives a step of the right sign that does not stumble on the kinks.
+    same way gives a step of the right sign that does not stumble on the kinks. `room_s` is the longest
+    `extra_s` if computing takes `quickest_s`, and `drain` is what a second at a held power costs.
     """
     step, limit = math.inf, AT_F_MAX
     cpu_price = cpu_slope = 0.0
-    compute_s = device.least_compute_s + (room_s - upload.extra_s)
+    compute_s = quickest_s + (room_s - upload.extra_s)
     if compute_s > 0.0 and device.weight > 0.0:
         per_s = 1.0 / compute_s
         cpu_price = 2.0 * device.weight * device.kappa * (device.cycles * per_s) ** 3
@@ -161,7 +167,7 @@ def _step(device: Device, upload: Upload, room_s: float, drain: float) -> tuple[
         cost = drain + cpu_price
         slope = cpu_slope * upload.extra_s * upload.extra_slope - upload.saving_slope * cost
         step, limit = log_ratio(upload.saving, cost) * cost / slope, BALANCED
-        slow_room_s = room_s - (device.most_compute_s - device.least_compute_s)
+        slow_room_s = room_s - (device.most_compute_s - quickest_s)
         if device.f_min_hz > 0.0 and slow_room_s > 0.0:
             slow, slow_limit = log_ratio(slow_room_s, upload.extra_s) / upload.extra_slope, AT_F_MIN
             if drain > 0.0:
@@ -188,14 +194,18 @@ def _settle(
     if room_s <= 0.0:  # p_min is too slow on any bandwidth
         device.time_price = math.inf
         return base_s, Slopes(0.0, 0.0, 0.0)
+    quickest_s = device.least_compute_s
+    if device.weight > 0.0 and quickest_s < LEAST_COMPUTE_SHARE * room_s:
+        quickest_s = min(LEAST_COMPUTE_SHARE * room_s, device.most_compute_s)
+        room_s -= quickest_s - device.least_compute_s
     drain = device.weight * held_w
     snr, bracket = device.snr, open_bracket()
     for _ in range(200):
         upload = _upload(device, snr, held_w, price)
-        step, limit, cpu_price, cpu_slope = _step(device, upload, room_s, drain)
+        step, limit, cpu_price, cpu_slope = _step(device, upload, room_s, quickest_s, drain)
         time_slope = upload.extra_s * upload.extra_slope
         # Where little time is left to compute, a short step still changes the frequency a lot.
-        compute_s = device.least_compute_s + (room_s - upload.extra_s)
+        compute_s = quickest_s + (room_s - upload.extra_s)
         steep = device.weight > 0.0 and abs(step) * time_slope > tolerance * compute_s
         if (abs(step) < tolerance and not steep) or abs(step) < 1e-15 or is_closed(bracket):
             break
@@ -209,13 +219,14 @@ def _settle(
     saving_slope = upload.saving * upload.saving_slope
     device.time_price = max(0.0, upload.saving - drain + step * saving_slope)
     device.frequency_hz = device.f_max_hz if limit == AT_F_MAX else device.f_min_hz
+    if limit == BALANCED or (limit == AT_F_MAX and quickest_s > device.least_compute_s):
+        compute_s = max(quickest_s, compute_s - step * time_slope) if limit == BALANCED else quickest_s
+        device.frequency_hz = max(device.f_min_hz, min(device.cycles / compute_s, device.f_max_hz))
 
     # Differentiate the condition that holds. At a fixed SNR, the price moves a free upload's time too.
     time_by_price = 0.0 if held_w > 0.0 else upload.extra_s
     saving_by_price = upload.saving * upload.direction
     if limit == BALANCED:
-        compute_s = max(device.least_compute_s, compute_s - step * time_slope)
-        device.frequency_hz = max(device.f_min_hz, min(device.cycles / compute_s, device.f_max_hz))
         device.time_price = max(0.0, cpu_price + step * time_slope * cpu_slope)
         scale = 1.0 / (cpu_slope * time_slope - saving_slope)
         by_time, by_price = cpu_slope * scale, (saving_by_price - cpu_slope * time_by_price) * scale

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,20 +12,6 @@ from numba.extending import register_jitable
 from allocator import _cost
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Every module that holds compiled code, or a constant that compiled code reads.
-SOURCES = (
-    "_admission",
-    "_certificate",
-    "_cost",
-    "_device",
-    "_jit",
-    "_marginal",
-    "_numerics",
-    "_optimal",
-    "_prices",
-    "_problem",
-)
 
 # Division by zero gives infinity, as in NumPy.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
@@ -50,10 +37,11 @@ def entry_point(function: Function) -> Function:
         # numba watches only the function's own file, but names the cache after the function.
         function.__qualname__ += f"_{_sources_digest()}"
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except (OSError, RuntimeError):  # no sources, or no writable folder
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    except (OSError, RuntimeError):  # unreadable sources, or no writable folder
+        return cast(Function, numba.njit(cache=False, **_OPTIONS)(function))
 
 
+@cache
 def _sources_digest() -> str:
-    sources = (Path(__file__).with_name(f"{name}.py").read_bytes() for name in SOURCES)
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:12]

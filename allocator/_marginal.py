@@ -8,7 +8,7 @@ from allocator import _cost
 from allocator._allocation import require_minimiser
 from allocator._device import devices_of, floor_s
 from allocator._jit import entry_point
-from allocator._prices import Market, clear
+from allocator._prices import STRETCH, Market, clear
 from allocator._problem import GAIN, PAYLOAD_BITS, Problem
 from allocator._units import Floats
 
@@ -50,12 +50,12 @@ def _marginal_cost(
         device, gain, payload_bits = devices[n], table[GAIN, n], table[PAYLOAD_BITS, n]
         fastest_s = _cost.upload_time_s(payload_bits, gain, device.p_max_w, bandwidth_hz, noise)
         fastest_s += device.least_compute_s
-        if fastest_s > deadline_s:
+        if fastest_s > deadline_s * (1.0 + 2.0 * STRETCH):
             costs[n] = math.inf
             continue
         # The device is a cohort of one, to which time is free until round_s and bandwidth is never cheaper.
         own_floor_s = floor_s(device)
-        most_slack_s = max(deadline_s, fastest_s * (1.0 + 1e-10)) - own_floor_s
+        most_slack_s = max(deadline_s, fastest_s * (1.0 + STRETCH)) - own_floor_s
         free_slack_s = max(0.0, min(round_s - own_floor_s, most_slack_s))
         least_price = max(price, 1e-100)  # with free time and a free band, w1 = 0 has no single answer
         clear(

@@ -10,14 +10,12 @@ from allocator._certificate import lower_bound
 from allocator._device import Devices, devices_of
 from allocator._jit import compiled, entry_point
 from allocator._numerics import add
-from allocator._prices import Market, clear, line_up, time_is_held
+from allocator._prices import STRETCH, Market, clear, line_up, time_is_held
 from allocator._problem import CYCLES, F_MAX, GAIN, P_MAX, PAYLOAD_BITS, Problem
 from allocator._units import Floats
 
-# The prices grow without limit as the deadline nears the shortest round. A deadline within TIGHT of it is
-# stretched by STRETCH, a fifth of the tolerance, which keeps them finite.
+# A deadline within this share of the shortest round is stretched.
 TIGHT = 1e-4
-STRETCH = 0.2 * TOLERANCE
 
 
 def optimal(problem: Problem) -> Allocation:

@@ -16,6 +16,9 @@ from allocator._numerics import add, advance, growth, is_closed, limited, log_ra
 BAND_TOLERANCE = 2e-11
 TIME_PRICE_TOLERANCE = 1e-9
 DEVICE_TOLERANCE = 1e-6
+# Prices grow without limit as a deadline nears the shortest round. Stretching it by this share, a fifth of
+# the tolerance on constraints, keeps them finite.
+STRETCH = 2e-10
 # Stands for an endless round, where time is free and there is no deadline.
 FOREVER_S = 1e30
 

@@ -97,7 +97,6 @@ def scaling(clock: Clock) -> None:
         device_s.append(median(seconds_a_solve(cell, "optimal", clock) for cell in cells) / devices)
         print(f"  {devices:>9,} devices: {device_s[-1] * 1e9:.0f} ns a device, gap {gap:.0e}")
     print(f"  slowest to fastest time a device: {max(device_s) / min(device_s):.2f}x")
-    print(f"  peak memory of a process that solves 1,000,000: {in_new_process(PEAK_MEMORY) / 1e6:.0f} MB")
 
 
 def first_call(clock: Clock) -> None:
@@ -115,6 +114,10 @@ def in_new_process(script: str, **environment: str) -> float:
 def main(cpu_time: bool = False) -> None:
     clock = time.process_time if cpu_time else time.perf_counter
     first_call(clock)
+    # Measured early, because a new process inherits its parent's peak.
+    print(
+        f"Peak memory of a process that solves 1,000,000 devices: {in_new_process(PEAK_MEMORY) / 1e6:.0f} MB"
+    )
     against_cvxpy(clock)
     scaling(clock)
 
