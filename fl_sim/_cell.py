@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,6 +32,7 @@ from strategies._options import OptionValues
 
 # A training step of logistic regression on MNIST, which the paper's cycles per sample fit.
 REFERENCE_FLOPS_PER_SAMPLE = 2 * 2 * 784 * 10
+_IGNORE_THE_WEIGHT = ("full-speed", "random-frequency", "random-power")
 
 
 @dataclass(frozen=True)
@@ -98,33 +99,30 @@ def wrapper_options(settings: Settings, fleet: Fleet, samples: Ints, work: Model
     radio, allocation, compression = settings.radio, settings.allocation, settings.compression
     if allocation.spare_batteries and np.isinf(fleet.battery_j).all():
         raise UserError("allocation.spare-batteries is on, but no device has a battery. Set fleet.battery-j.")
-    if allocation.energy_weight == 1.0 and allocation.deadline_s is None and not fleet.f_min_hz.all():
-        if allocation.method not in ("full-speed", "random-frequency", "random-power"):
-            raise UserError(
-                "With allocation.energy-weight = 1, slower is always better and there is no best allocation. "
-                "Set allocation.deadline-s or fleet.f-min-ghz, or lower the weight."
-            )
-    options: Any = problem_options(settings)
-    return (
-        OptionValues(
-            fleet=dataclasses.replace(fleet, samples=np.asarray(samples, dtype=float)),
-            method=build_method(settings),
-            seed=settings.seed,
-            channel=_channel(settings, fleet),
-            estimate=ChannelEstimate(
-                delay_rounds=radio.estimate_delay_rounds,
-                error_db=radio.estimate_error_db,
-                margin_db=radio.fade_margin_db,
-            ),
-            selection=_selection(settings, len(fleet), work),
-            compression=Compression(**compression.model_dump()) if compression.is_on else None,
-            spare_batteries=allocation.spare_batteries,
-            local_iterations=settings.train.local_iterations,
-            payload_bits=radio.payload_bits,
-            ledger=Ledger(keep_rounds=False),
+    is_unbounded = allocation.energy_weight == 1.0 and not (allocation.deadline_s or fleet.f_min_hz.all())
+    if is_unbounded and allocation.method not in _IGNORE_THE_WEIGHT and not is_import_path(allocation.method):
+        raise UserError(
+            "With allocation.energy-weight = 1, slower is always better and there is no best allocation. "
+            "Set allocation.deadline-s or fleet.f-min-ghz, or lower the weight."
         )
-        | options
+    options = OptionValues(
+        fleet=dataclasses.replace(fleet, samples=np.asarray(samples, dtype=float)),
+        method=build_method(settings),
+        seed=settings.seed,
+        channel=_channel(settings, fleet),
+        estimate=ChannelEstimate(
+            delay_rounds=radio.estimate_delay_rounds,
+            error_db=radio.estimate_error_db,
+            margin_db=radio.fade_margin_db,
+        ),
+        selection=_selection(settings, len(fleet), work),
+        compression=Compression(**compression.model_dump()) if compression.is_on else None,
+        spare_batteries=allocation.spare_batteries,
+        local_iterations=settings.train.local_iterations,
+        payload_bits=radio.payload_bits,
+        ledger=Ledger(keep_rounds=False),
     )
+    return cast(OptionValues, {**options, **problem_options(settings)})
 
 
 def _channel(settings: Settings, fleet: Fleet) -> Channel:

@@ -77,7 +77,7 @@ def latest_checkpoint(folder: Path) -> Checkpoint | None:
             warnings.warn(" ".join([*faults, going_on]), RunWarning, stacklevel=2)
         return checkpoint
     if faults:
-        fix = f"No checkpoint can be used. Restore the files, or start again with `fl-sim run {folder / CONFIG}`."
+        fix = f"No checkpoint is usable. Restore the files, or start over: `fl-sim run {folder / CONFIG}`."
         raise UserError(" ".join([*faults, fix]))
     return None
 

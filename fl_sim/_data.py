@@ -48,8 +48,8 @@ def _users_own(name: str) -> tuple[Examples, Examples]:
             raise ValueError("the training and test inputs differ in shape")
     except (TypeError, ValueError) as error:
         raise UserError(
-            f"data.name is {name!r}, whose result cannot be used: {error}. It must return (train, test), each "
-            "a torch Dataset of (input, label) or a pair of arrays (inputs, labels)."
+            f"data.name is {name!r}, whose result cannot be used: {error}. It must return (train, test), "
+            "each a torch Dataset of (input, label) or a pair of arrays (inputs, labels)."
         ) from error
     return train, test
 

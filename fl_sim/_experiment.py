@@ -75,8 +75,8 @@ def _check_cohort_size(settings: Settings, devices: int, model_bytes: int) -> No
         cohort = min(devices, cohort * settings.rounds)
     if cohort * model_bytes > MOST_COHORT_BYTES:
         raise UserError(
-            f"The models of {cohort:,} devices would take {cohort * model_bytes / 2**30:.0f} GB at once, and the "
-            f"limit is {MOST_COHORT_BYTES >> 30} GB. Set selection.name and selection.count, or use fewer devices."
+            f"The models of {cohort:,} devices would take {cohort * model_bytes / 2**30:.0f} GB at once, "
+            f"and the limit is {MOST_COHORT_BYTES >> 30} GB. Select fewer devices a round, or use fewer."
         )
 
 

@@ -59,8 +59,8 @@ def _dense(widths: list[int]) -> nn.Module:
 def _cnn(shape: tuple[int, ...], dataset: Dataset) -> nn.Module:
     if len(shape) != 3 or min(shape[1:]) < 16:
         raise UserError(
-            f"The cnn needs images of shape (channels, 16 or more, 16 or more), and {dataset.name} has {shape}. "
-            "Choose another model."
+            f"The cnn needs images of shape (channels, 16 or more, 16 or more), and {dataset.name} has "
+            f"{shape}. Choose another model."
         )
     height, width = (((side - 4) // 2 - 4) // 2 for side in shape[1:])
     return nn.Sequential(
@@ -98,8 +98,8 @@ def count_work(name: str, model: nn.Module, dataset: Dataset) -> ModelWork:
             scores.sum().backward()
     except Exception as error:  # a user's model can raise anything
         raise UserError(
-            f"model.name is {name!r}, which cannot train on inputs of shape {tuple(batch.shape[1:])}: {error}. "
-            "It must map a batch to one score a class."
+            f"model.name is {name!r}, which cannot train on inputs of shape {tuple(batch.shape[1:])}: "
+            f"{error}. It must map a batch to one score a class."
         ) from error
     model.zero_grad()
     if not forward_flops:

@@ -24,7 +24,7 @@ def device_sizes(mean: int, spread: float, devices: int, seed: int) -> Ints:
         return np.full(devices, mean)
     weights = np.exp(spread * _keyed_random.normal(seed, "size", 0, np.arange(devices)))
     edges = np.round(np.cumsum(weights) / weights.sum() * (mean - 1) * devices).astype(np.int64)
-    return 1 + np.diff(edges, prepend=0)
+    return np.asarray(1 + np.diff(edges, prepend=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,8 @@ class Partition:
             fixes += "" if self.data.reuse else ", or set data.reuse=true to let devices share them"
             fixes += ", or set data.name=mnist" if self.data.name == "mnist-sample" else ""
             raise UserError(
-                f"{who} {wanted:,} samples, and {self.data.name} has {len(self.labels):,} to train on. {fixes}."
+                f"{who} {wanted:,} samples, and {self.data.name} has {len(self.labels):,} to train on. "
+                f"{fixes}."
             )
 
     def rows(self, device: int) -> Ints:

@@ -39,7 +39,7 @@ class Progress:
 
 
 class Recorder:
-    """Appends after `progress`, which it keeps up to date. Whatever the files hold past that point is cut off."""
+    """Appends after `progress`, which it keeps up to date. What the files hold past that is cut off."""
 
     def __init__(self, folder: Path, progress: Progress) -> None:
         self.progress = progress

@@ -64,7 +64,7 @@ def reopen_run(folder: Path, overrides: Mapping[str, Any]) -> Experiment:
     for key, value in settings.flat().items():
         if value != stored[key] and key not in RESUMABLE_KEYS:
             raise UserError(
-                f"{key} cannot change in the middle of a run. Resuming can change {', '.join(RESUMABLE_KEYS)}. "
+                f"{key} cannot change in the middle of a run. Only these can: {', '.join(RESUMABLE_KEYS)}. "
                 f"For the rest, start a new run with `fl-sim run {folder / CONFIG} --set ...`."
             )
     return _checked(settings)
@@ -86,8 +86,8 @@ def finish_run(folder: Path) -> None:
     summary = read_summary(folder)
     if summary["status"] == "diverged":
         raise UserError(
-            f"Stopped, because {summary['stop_reason']}. The {summary['rounds']} rounds before it are in {folder}. "
-            "Lower train.learning-rate, or aggregation.server-learning-rate if it is set."
+            f"Stopped, because {summary['stop_reason']}. The {summary['rounds']} rounds before it are in "
+            f"{folder}. Lower train.learning-rate, or aggregation.server-learning-rate if it is set."
         )
 
 
@@ -98,7 +98,8 @@ def explained_errors(folder: Path) -> Iterator[None]:
     except OSError as error:
         fix = "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Mend that"
         raise UserError(
-            f"Cannot write to {error.filename or folder}: {error.strerror}. {fix}, then use `fl-sim resume {folder}`."
+            f"Cannot write to {error.filename or folder}: {error.strerror}. "
+            f"{fix}, then use `fl-sim resume {folder}`."
         ) from error
 
 

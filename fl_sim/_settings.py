@@ -212,7 +212,7 @@ class Settings(_Section):
 
     def flat(self) -> dict[str, Any]:
         """Each dotted key with its value as TOML can hold it."""
-        values = {}
+        values: dict[str, Any] = {}
         for section, content in self.model_dump(mode="json", by_alias=True).items():
             items = content.items() if isinstance(content, dict) else [("", content)]
             values |= {f"{section}.{key}".rstrip("."): "" if value is None else value for key, value in items}

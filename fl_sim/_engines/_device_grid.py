@@ -1,4 +1,4 @@
-"""What the engines share: a node for each device, and the devices' state, held where a checkpoint can reach it."""
+"""What the engines share: a node for each device, and the devices' state within a checkpoint's reach."""
 
 import itertools
 from abc import abstractmethod

@@ -1,7 +1,7 @@
 """The engine on Flower's runtime.
 
-Devices are dealt out to however many nodes there are, so the node count changes the speed and never the result.
-A message tells its node which device to be, and carries that device's state there and back, free of charge.
+Devices are dealt out to however many nodes there are, so their number changes only the speed.
+A message tells its node which device to be, and carries that device's state there and back, uncharged.
 """
 
 import json
@@ -43,7 +43,7 @@ class FlowerGrid(DeviceGrid):
         for reply in self._grid.send_and_receive(carriers, timeout=timeout_s):
             # A simulated device never fails, so going on without one would falsify the run.
             if reply.has_error():
-                cause = " ".join(reply.error.reason.split())[-600:]
+                cause = " ".join(str(reply.error.reason).split())[-600:]
                 raise UserError(f"A client failed on Flower's runtime: {cause}")
             device = int(str(reply.content.config_records.pop(ROLE)["device"]))
             if state := detach_state(reply.content):

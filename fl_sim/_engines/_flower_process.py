@@ -1,7 +1,7 @@
 """Run Flower's runtime and Ray in a process of their own, which ends with all its children when we do.
 
-The child takes its orders as one line on standard input, and reports in lines of JSON. When that input closes,
-because the parent is done, interrupted or killed, it ends everything that it started.
+The child takes its orders as one line on standard input, and reports in lines of JSON. When that input
+closes, because the parent is done, interrupted or killed, it ends everything that it started.
 """
 
 import json
@@ -107,7 +107,7 @@ def _serve() -> None:
     devices = len(experiment.fleet)
     server_app = ServerApp()
     log_warning = warnings.showwarning
-    warnings.showwarning = lambda message, category, *where: (  # type: ignore[assignment]
+    warnings.showwarning = lambda message, category, *where: (
         tell("warning", str(message)) if category is RunWarning else log_warning(message, category, *where)
     )
 

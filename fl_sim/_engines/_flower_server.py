@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 import tomllib
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
@@ -14,6 +15,7 @@ from flwr.serverapp import Grid, ServerApp
 
 from fl_sim._display import plain_warnings, print_result
 from fl_sim._engines._flower_grid import FlowerGrid
+from fl_sim._errors import UserError
 from fl_sim._rounds import run_rounds
 from fl_sim._run_folder import locked, read_summary
 from fl_sim._runner import create_run, explained_errors, finish_run
@@ -28,8 +30,9 @@ def main(grid: Grid, context: Context) -> None:
         with plain_warnings():
             _run(grid, context)
     except ValueError as error:
-        # Flower marks a run as failed only by an exception, which it prints in full. So keep that short.
-        raise SystemError(f"fl-sim: {error}") from None
+        # Flower marks a run as failed only by an exception, and would print its traceback.
+        sys.tracebacklimit = 0
+        raise UserError(str(error)) from None
 
 
 def _run(grid: Grid, context: Context) -> None:
@@ -37,7 +40,7 @@ def _run(grid: Grid, context: Context) -> None:
     os.chdir(_project_root())
     settings = settings_from(with_paths_from(Path.cwd(), context.run_config))
     if settings.engine != "flower":
-        raise ValueError("engine is 'local', and `flwr run` is Flower's runtime. Use `fl-sim run` for that.")
+        raise UserError("engine is 'local', and `flwr run` is Flower's runtime. Use `fl-sim run` for that.")
     folder, experiment = create_run(settings)
     devices, nodes = len(experiment.fleet), len(list(grid.get_node_ids()))
     print(f"Training on {experiment.dataset.name}, into {folder.resolve()}")
@@ -57,7 +60,7 @@ def _run(grid: Grid, context: Context) -> None:
 
 
 def _project_root() -> Path:
-    """Where relative paths start: the SuperLink's folder if it is a checkout, or else the installed checkout."""
+    """Where relative paths start: the SuperLink's folder if it is a checkout, or else the installed one."""
     here = Path.cwd()
     try:
         if tomllib.loads((here / "pyproject.toml").read_text("utf-8"))["project"]["name"] == "fl-sim":

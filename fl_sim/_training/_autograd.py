@@ -13,7 +13,7 @@ _SCORING_BATCH = 500
 def train_device(
     model: nn.Module, recipe: Recipe, weights: Weights, server_round: int, device: int, proximal_mu: float
 ) -> Update:
-    """`model` is scratch space. FedProx's term, mu / 2 times the squared distance moved, joins the gradient."""
+    """`model` is scratch space. FedProx adds mu / 2 times the squared distance moved to the loss."""
     load_weights(model.train(), weights)
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
     starts = [parameter.detach().clone() for parameter in parameters]

@@ -30,7 +30,7 @@ class Cohort:
 
     def __init__(self, name: str, model: nn.Module, recipe: Recipe, threads: int) -> None:
         self._name, self._model, self._recipe = name, model, recipe
-        self._features = recipe.examples.inputs[0].size
+        self._features: int = recipe.examples.inputs[0].size
         sizes = recipe.partition.sizes.astype(float)
         self._keeps_data = 4.0 * float(sizes @ (self._features + sizes)) <= _KEPT_BYTES
         self._kept: dict[Group, GroupData] = {}

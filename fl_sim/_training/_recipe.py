@@ -21,7 +21,7 @@ class Update(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """Plain SGD on the cross-entropy. A local iteration is one pass, in one step unless `batch_size` is set."""
+    """Plain SGD on the cross-entropy. A local iteration is a pass: one step, unless `batch_size` is set."""
 
     examples: Examples
     partition: Partition
