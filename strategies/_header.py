@@ -20,12 +20,12 @@ _LINE = re.compile(r"^.+$", re.MULTILINE)
 _BRACKET = re.compile(r"(.*)[(\[]([^(\[]*)[)\]]")
 _NO_UNIT = ("", "linear", "count")
 _OTHER_NAMES = {"name": "device", "devicename": "device", "deviceid": "device"}
-_NOT_READ = ("note", "comment")
+_NOT_READ = ("note", "comment", "remark")
 
 
 @dataclass(frozen=True)
 class Header:
-    """`columns` holds each column's proper name: None for notes, and "" where it has none.
+    """`columns` holds each column's proper name: None for notes, and "" where it is unknown.
 
     `row` counts lines from 1, and `end` is where the text below the header begins.
     """
@@ -39,7 +39,7 @@ class Header:
 
 def find_header(path: FilePath, text: str, columns: Collection[str]) -> Header:
     """The header is the line near the top that names most columns. What stands above it is a title."""
-    known = _OTHER_NAMES | {_letters(column): column for column in columns}
+    known = _known(columns)
     lines = list(itertools.islice(_LINE.finditer(text), _MOST_TITLE_LINES))
     if not any(line[0].strip() for line in lines):
         raise ValueError(f"{path} is empty. Give a header and a row below it.")
@@ -66,6 +66,19 @@ def find_header(path: FilePath, text: str, columns: Collection[str]) -> Header:
                 "Move the header to the top."
             )
     return Header(cells, _columns(f"{path}, row {row}", cells, known), separator, row, line.end() + 1)
+
+
+def unknown_column(where: str, cell: str, columns: Collection[str]) -> ValueError:
+    known = _known(columns)
+    nearest = known[get_close_matches(_letters(cell)[:100], known, n=1, cutoff=0.0)[0]]
+    return ValueError(
+        f"{where}: there is no column {quoted(cell)}. Did you mean {nearest!r}? The columns, with their "
+        f"units, are {', '.join(columns)}. One whose name begins with 'note' is not read."
+    )
+
+
+def _known(columns: Collection[str]) -> dict[str, str]:
+    return _OTHER_NAMES | {_letters(column): column for column in columns}
 
 
 def is_number(cell: str) -> bool:
@@ -109,12 +122,8 @@ def _columns(where: str, cells: list[str], known: dict[str, str]) -> list[str | 
         name = _column(cell, known)
         if name and name in columns:
             raise ValueError(f"{where}, column {place} is a second {name}. Keep one of the two.")
-        if name is None and cell and not _letters(cell).startswith(_NOT_READ):
-            nearest = known[get_close_matches(_letters(cell)[:100], known, n=1, cutoff=0.0)[0]]
-            raise ValueError(
-                f"{where}, column {place}: there is no column {quoted(cell)}. Did you mean {nearest!r}? "
-                f"The columns, with their units, are {', '.join(dict.fromkeys(known.values()))}. "
-                "One whose name begins with 'note' is not read."
-            )
-        columns.append(name if cell else "")
+        is_notes = _letters(cell).startswith(_NOT_READ)
+        if not (name or is_notes) and get_close_matches(_letters(cell)[:100], known, n=1, cutoff=0.7):
+            raise unknown_column(f"{where}, column {place}", cell, dict.fromkeys(known.values()))
+        columns.append(None if is_notes else name or "")
     return columns

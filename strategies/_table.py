@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator._units import Floats
-from strategies._header import Header, find_header, is_number
+from strategies._header import Header, find_header, is_number, unknown_column
 from strategies._keyed_random import Ints
 from strategies._numbers import readings
 from strategies._text import MEGABYTE, FilePath, quoted, read_text
@@ -29,6 +29,10 @@ _CHUNK_ROWS = 2_000
 _FILLED_LINE = re.compile(r'^[ \t,;|"]*+[^\n]', re.MULTILINE)
 _PLAIN_NUMBERS = re.compile(r"[0-9eE+\-.,\n]*")
 _MAY_BE_THOUSANDS = re.compile(r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$", re.MULTILINE)
+_BEGINS_AS_NUMBER = re.compile(r"\W?\W?\d")
+# A device may be called #3, and a failed formula leaves #N/A or #DIV/0!.
+_REMARK = re.compile(r"#(?! ?\d+$|N/?[AVD]$|[^\sa-z]+[!?]$)")
+_INDEX_TITLES = ("", "#", "Unnamed: 0")
 _INFINITY = ("inf", "infinity", "\N{INFINITY}")
 
 
@@ -167,7 +171,7 @@ def read_table(path: FilePath, columns: Collection[str], most_rows: int) -> Tabl
             if name:
                 table.cells[name] = cells
             else:
-                _check_unnamed(table, place, cells)
+                _check_unknown(table, header, place, cells, columns)
     return table
 
 
@@ -183,7 +187,7 @@ def _records(path: FilePath, body: bytes, header: Header) -> Iterator[tuple[int,
             if next_row > row + 1 and any(_holds_rows(cell, header) for cell in record):
                 raise csv.Error
             cells = list(map(str.strip, record))
-            is_remark = any(cells) and cells[0].startswith("#") and not any(map(is_number, cells[1:]))
+            is_remark = any(cells) and _REMARK.match(cells[0]) and not any(map(is_number, cells[1:]))
             if any(cells) and not is_remark and cells[:width] != header.cells:
                 yield row, cells if len(cells) == width else _fitted(f"{path}, row {row}", cells, header)
             row = next_row
@@ -195,12 +199,9 @@ def _records(path: FilePath, body: bytes, header: Header) -> Iterator[tuple[int,
 
 
 def _holds_rows(cell: str, header: Header) -> bool:
-    """Whether a cell of several lines has taken in the rows below it."""
-    lines = (line.split(header.separator) for line in cell.split("\n")[1:])
-    return any(len(line) >= len(header.columns) and any(map(is_number, line)) for line in lines) or (
-        header.separator in cell.partition("\n")[0]
-        and is_number(cell.partition("\n")[0].split(header.separator)[-1])
-    )
+    """Whether a cell of several lines has taken in cells that follow it."""
+    lines = (line for line in cell.split("\n") if header.separator in line)
+    return "\n" in cell and any(is_number(part) for line in lines for part in line.split(header.separator))
 
 
 def _fitted(where: str, cells: list[str], header: Header) -> list[str]:
@@ -218,11 +219,19 @@ def _fitted(where: str, cells: list[str], header: Header) -> list[str]:
     return (cells + [""] * width)[:width]
 
 
-def _check_unnamed(table: Table, place: int, cells: Cells) -> None:
-    """A column with no name may be empty, or be the row numbers that pandas and R write first."""
-    filled = np.flatnonzero(cells != "")
-    if filled.size and not (place == 0 and np.strings.isdecimal(cells).all()):
+def _check_unknown(table: Table, header: Header, place: int, cells: Cells, columns: Collection[str]) -> None:
+    """An unknown column may hold words, or be the row numbers that pandas and R write first."""
+    title, filled = header.cells[place], np.flatnonzero(cells != "")
+    if not filled.size or (place == 0 and title in _INDEX_TITLES and np.strings.isdecimal(cells).all()):
+        return
+    if not title:
         raise ValueError(
             f"{table.path}, row {table.rows[filled[0]]}, column {place + 1} is {quoted(cells[filled[0]])}, "
             "but that column has no name. Name it in the header, or delete it."
         )
+    where = f"{table.path}, row {header.row}, column {place + 1}"
+    if any(_BEGINS_AS_NUMBER.match(cell) for cell in cells[filled]):
+        raise unknown_column(where, title, columns)
+    warnings.warn(
+        f"{where}: {quoted(title)} is not read. If it names the devices, call it 'device'.", stacklevel=1
+    )

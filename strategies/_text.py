@@ -79,7 +79,7 @@ def _decoded(data: bytes, path: FilePath) -> str:
     if "\0" not in text and (found := re.search(r"[^\x00-\x7f][^\r\n]{0,20}", text)):
         lines = text[: found.end()].splitlines()
         warnings.warn(
-            f"{path} is not UTF-8 and was read as {code_page}, so line {len(lines)} begins "
+            f"{path} is not valid UTF-8 and was read as {code_page}, so line {len(lines)} begins "
             f"{quoted(lines[-1])}. If that is wrong, save the file as UTF-8.",
             stacklevel=1,
         )
@@ -97,6 +97,12 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 def _from_code_page(data: bytes) -> tuple[str, str]:
     """Windows saves in the code page of its language. On other systems, take the commonest one."""
+    # A few bytes pasted into UTF-8 should not spoil the rest.
+    mixed = data.decode("utf-8", "surrogateescape")
+    sound = data.decode("utf-8", "ignore")
+    if len(sound) - len(sound.encode("ascii", "ignore")) > 2 * (len(mixed) - len(sound)):
+        strays = {0xDC00 + byte: _WINDOWS_1252[byte] for byte in range(128, 256)}
+        return mixed.translate(strays), "UTF-8 mixed with Windows-1252"
     own = locale.getencoding()
     if own.startswith("cp"):
         try:
