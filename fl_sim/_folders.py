@@ -16,13 +16,17 @@ def slug(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9_]+", "-", name)[:_LONGEST_SLUG].strip("-") or "run"
 
 
+def check_unused(out: Path) -> None:
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise UserError(f"{out} exists already, and output is never overwritten. Choose another folder.")
+
+
 def new_folder(out: Path | None, name: str, parent: Path = RUNS) -> Path:
     """Make `out`, which must be new or empty, or else a folder in `parent` named by `name` and the time."""
     try:
         if out is None:
             return _numbered_folder(parent, f"{slug(name)}-{time.strftime('%Y%m%d-%H%M%S')}")
-        if out.exists() and (not out.is_dir() or any(out.iterdir())):
-            raise UserError(f"{out} exists already, and output is never overwritten. Choose another folder.")
+        check_unused(out)
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise UserError(

@@ -1,7 +1,6 @@
 """The loop of rounds, the same on both engines. It stands in for `Strategy.start`, which cannot resume."""
 
 import math
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -18,10 +17,11 @@ from fl_sim._engines._device_grid import DeviceGrid
 from fl_sim._errors import UserError
 from fl_sim._experiment import Experiment
 from fl_sim._flower_internals import quiet_flower
+from fl_sim._identity import run_identity
 from fl_sim._models import Weights, load_weights
 from fl_sim._recorder import Progress, Recorder
 from fl_sim._run_folder import CONFIG, DEVICES, MODEL, read_summary, write_atomically, write_summary
-from fl_sim._stopping import RESUMABLE_KEYS, reason_to_stop
+from fl_sim._stopping import reason_to_stop
 from fl_sim._training._autograd import score
 from strategies import ResourceAware
 from strategies._account import RoundAccount
@@ -49,7 +49,8 @@ def run_rounds(
     state = starting_point(folder, experiment)
     if state is None:
         initial = evaluate(experiment.initial_weights)
-        state = Checkpoint(Progress(*initial, *initial), _identity(experiment), experiment.initial_weights)
+        identity = run_identity(settings, experiment.dataset.checksum)
+        state = Checkpoint(Progress(*initial, *initial), identity, experiment.initial_weights)
     progress, divergence = state.progress, None
 
     with quiet_flower(), np.errstate(over="ignore", invalid="ignore"), Recorder(folder, progress) as recorder:
@@ -88,7 +89,7 @@ def starting_point(folder: Path, experiment: Experiment) -> Checkpoint | None:
         if read_summary(folder)["rounds"]:
             raise UserError(f"{folder} has no checkpoints. Start again with `fl-sim run {folder / CONFIG}`.")
         return None
-    now = _identity(experiment)
+    now = run_identity(experiment.settings, experiment.dataset.checksum)
     for key, value in state.identity.items():
         if now.get(key, value) != value:
             raise UserError(
@@ -98,15 +99,6 @@ def starting_point(folder: Path, experiment: Experiment) -> Checkpoint | None:
     if state.progress.rounds > experiment.settings.rounds:
         raise UserError(f"{folder} has {state.progress.rounds} rounds already. Set rounds to at least that.")
     return state
-
-
-def _identity(experiment: Experiment) -> dict[str, Any]:
-    settings = experiment.settings
-    identity = {key: value for key, value in settings.flat().items() if key not in (*RESUMABLE_KEYS, "out")}
-    for key, path in (("fleet.file", settings.fleet.file), ("radio.trace", settings.radio.trace)):
-        del identity[key]
-        identity[f"the checksum of {key}"] = f"{zlib.crc32(path.read_bytes()):08x}" if path else ""
-    return identity | {"the checksum of the data": experiment.dataset.checksum}
 
 
 def _train_round(strategy: ResourceAware, grid: DeviceGrid, server_round: int, weights: Weights) -> Weights:

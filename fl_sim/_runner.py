@@ -1,12 +1,10 @@
 """Start, continue and finish runs."""
 
 import errno
-import platform
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import asdict
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +18,7 @@ from fl_sim._errors import RunWarning, UserError
 from fl_sim._experiment import Experiment, prepare
 from fl_sim._flower_internals import quiet_flower
 from fl_sim._folders import new_folder
+from fl_sim._identity import changed_packages, package_versions
 from fl_sim._rounds import run_rounds, starting_point
 from fl_sim._run_folder import (
     CONFIG,
@@ -39,14 +38,17 @@ from strategies import ResourceAware
 
 OnRound = Callable[[dict[str, Any]], None]
 
-_PACKAGES = ("fl-sim", "flwr", "torch", "numpy", "numba")
+
+def new_experiment(settings: Settings) -> Experiment:
+    """Resolve the settings and check everything that can be checked. Writes nothing."""
+    with quiet_flower():
+        rate = _aggregation.server_learning_rate(settings.aggregation)
+    return _checked(updated(settings, {"aggregation.server-learning-rate": rate}))
 
 
 def create_run(settings: Settings) -> tuple[Path, Experiment]:
-    """Check everything that can be checked, and only then make the run's folder."""
-    with quiet_flower():
-        rate = _aggregation.server_learning_rate(settings.aggregation)
-    experiment = _checked(updated(settings, {"aggregation.server-learning-rate": rate}))
+    """Make the run's folder, but only for sound settings."""
+    experiment = new_experiment(settings)
     settings = experiment.settings
     name = settings.name or f"{settings.data.name}-{settings.allocation.method}"
     folder = new_folder(settings.out, name)
@@ -117,7 +119,7 @@ def _adopt_settings(folder: Path, experiment: Experiment) -> None:
     with warnings.catch_warnings(action="ignore", category=RunWarning):  # the rounds will warn of it
         starting_point(folder, experiment)
     summary = read_summary(folder)
-    if changed := [name for name, now in _versions().items() if summary["versions"].get(name, now) != now]:
+    if changed := changed_packages(summary["versions"]):
         message = (
             f"The run began with other versions of {', '.join(changed)}, so it may not go on bit for bit."
         )
@@ -146,15 +148,5 @@ def _first_summary(experiment: Experiment) -> dict[str, Any]:
             "checksum": dataset.checksum,
         },
         "model": {"name": experiment.settings.model.name, "parameters": parameters} | asdict(experiment.work),
-        "versions": _versions(),
+        "versions": package_versions(),
     }
-
-
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        try:
-            versions[package] = version(package)
-        except PackageNotFoundError:  # under `flwr run`, fl-sim itself may exist only as the app's copy
-            versions[package] = "not installed"
-    return versions

@@ -19,6 +19,7 @@ from strategies._text import MEGABYTE, quoted, read_text
 
 DEFAULTS = Settings().flat()
 PATH_KEYS = ("out", "data.dir", "fleet.file", "radio.trace")
+STUDY_KEYS = ("settings", "grid", "variants", "seeds", "targets")
 MOST_TOML_BYTES = MEGABYTE
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 120
@@ -90,8 +91,10 @@ def load_settings(config: Path | None = None, overrides: Mapping[str, Any] | Non
     values = {}
     if config is not None:
         tables = read_toml(config)
+        if found := [key for key in STUDY_KEYS if isinstance(tables.get(key), dict | list)]:
+            raise UserError(f"{config} has {found[0]!r}, so it is a study. Use `fl-sim sweep {config}`.")
         try:
-            _refuse_doubles(tables)
+            refuse_doubles(tables)
             values = with_paths_from(config.parent, tables)
         except UserError as error:
             raise UserError(f"{config}: {error}") from error
@@ -121,7 +124,7 @@ def _quantity(key: str) -> str:
     return _UNIT.sub("", key.rpartition(".")[2])
 
 
-def _refuse_doubles(tables: Mapping[str, Any]) -> None:
+def refuse_doubles(tables: Mapping[str, Any]) -> None:
     spelt: dict[str, str] = {}
     for key in flatten(tables):
         if (first := spelt.setdefault(known_key(key), key)) != key:
