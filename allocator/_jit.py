@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 from numba.extending import register_jitable
@@ -28,7 +28,8 @@ for _equation in (
 
 def compiled(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    registered: Function = register_jitable(**_OPTIONS)(function)
+    return registered
 
 
 def entry_point(function: Function) -> Function:
@@ -36,9 +37,10 @@ def entry_point(function: Function) -> Function:
     try:
         # numba watches only the function's own file, but names the cache after the function.
         function.__qualname__ += f"_{_sources_digest()}"
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        jitted: Function = numba.njit(cache=True, **_OPTIONS)(function)
     except (OSError, RuntimeError):  # unreadable sources, or no writable folder
-        return cast(Function, numba.njit(cache=False, **_OPTIONS)(function))
+        jitted = numba.njit(**_OPTIONS)(function)
+    return jitted
 
 
 @cache

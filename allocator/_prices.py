@@ -232,8 +232,9 @@ def _straddle(devices: Devices, market: Market, low_s: float, high_s: float, dem
     for n in range(len(devices)):
         low_prices[n] = devices[n].time_price
     high = _demand(devices, demand.price, high_s, low, DEVICE_TOLERANCE)
-    if low.time_price > market.time_weight > high.time_price:
+    if low.time_price > high.time_price:
         share = (market.time_weight - high.time_price) / (low.time_price - high.time_price)
+        share = max(0.0, min(share, 1.0))  # rounding can move an end just across the root
         for n in range(len(devices)):
             devices[n].time_price += share * (low_prices[n] - devices[n].time_price)
     return high

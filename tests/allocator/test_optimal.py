@@ -131,6 +131,25 @@ def test_a_device_weight_acts_as_dearer_energy():
     assert weighted.energy_j == pytest.approx(plain.energy_j, rel=1e-7)
 
 
+@pytest.mark.parametrize("energy_weight", 1 - np.logspace(-10, -8, 30))
+def test_a_price_of_time_that_jumps_within_rounding_is_certified(energy_weight):
+    # At f_min and p_min with a low SNR, the price of time falls to 0 within a few floats of the round time.
+    problem = Problem(
+        gain=7e-12,
+        cycles=1.5e11,
+        payload_bits=5e6,
+        f_min_hz=3e6,
+        bandwidth_hz=5e10,
+        energy_weight=energy_weight,
+    )
+    assert faults(problem, solve(problem)) == []
+
+
+def test_computing_that_is_lost_in_the_upload_time_is_certified():
+    problem = Problem(gain=np.logspace(-18, -6, 40), cycles=1.0, payload_bits=1e9, bandwidth_hz=100)
+    assert faults(problem, solve(problem)) == []
+
+
 def test_a_large_fleet_is_certified():
     problem = Problem(**paper_cell(50_000, seed=0))
     assert faults(problem, solve(problem)) == []
