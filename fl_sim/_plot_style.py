@@ -13,8 +13,10 @@ PANEL_HEIGHT_IN = 2.1
 
 # Okabe and Ito's palette, without the yellow that vanishes on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9")
-MARKERS = ("o", "s", "^", "D", "v", "X", "P")
+MARKERS = ("o", "s", "^", "D", "v", "X", "P", "*", "<", ">", "p", "d")
 DASHES = ("-", "--", "-.", ":")
+# Metadata by format that leaves the date out.
+UNDATED: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
@@ -55,5 +57,4 @@ def styled_figure(height_in: float = PANEL_HEIGHT_IN, width_in: float = COLUMN_W
 def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf"), dpi: int = 200) -> None:
     """Write `stem`.png and `stem`.pdf, with no date in them, so that equal data give equal files."""
     for suffix in formats:
-        metadata = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(suffix)
-        figure.savefig(stem.with_name(f"{stem.name}.{suffix}"), dpi=dpi, metadata=metadata)
+        figure.savefig(stem.with_name(f"{stem.name}.{suffix}"), dpi=dpi, metadata=UNDATED.get(suffix))

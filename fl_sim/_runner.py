@@ -86,6 +86,8 @@ def continue_run(folder: Path, experiment: Experiment, on_round: OnRound = lambd
 
 def finish_run(folder: Path) -> None:
     summary = read_summary(folder)
+    if summary["rounds"]:
+        _write_report(folder)
     if summary["status"] == "diverged":
         raise UserError(
             f"Stopped, because {summary['stop_reason']}. The {summary['rounds']} rounds before it are in "
@@ -103,6 +105,16 @@ def explained_errors(folder: Path) -> Iterator[None]:
             f"Cannot write to {error.filename or folder}: {error.strerror}. "
             f"{fix}, then use `fl-sim resume {folder}`."
         ) from error
+
+
+def _write_report(folder: Path) -> None:
+    try:
+        from fl_sim._report import write_report
+
+        write_report([folder], folder)
+    except Exception as error:  # the run is safe on disk, and no fault in drawing may fail it
+        message = f"The run is saved, but its report failed: {error}. Try `fl-sim report {folder}`."
+        warnings.warn(message, RunWarning, stacklevel=2)
 
 
 def _checked(settings: Settings) -> Experiment:

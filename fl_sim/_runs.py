@@ -20,6 +20,7 @@ from strategies._csv_text import unescape
 
 __all__ = ["Run", "cost_to_accuracy", "load_run", "load_runs"]
 
+REPORT = "report.html"
 SWEEP = "sweep.json"
 SWEEP_FORMAT_VERSION = 1
 

@@ -1,0 +1,160 @@
+"""The cost of one target accuracy, group by group and as a Pareto frontier.
+
+`costs` is always the rows of `cost_to_accuracy` for that target, indexed by label.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fl_sim._groups import Group, setting_text
+from fl_sim._plot_style import COLOURS, series_style
+from fl_sim._report._content import Chart
+from fl_sim._report._drawing import cost_axis, legend_below, pages, wrapped
+from fl_sim._report._series import Series, join_groups
+from fl_sim._report._wording import COST_TITLES, listed, lower_bound, number, percent
+
+_MOST_ROWS, _MOST_STYLED = 36, 12
+_LABEL_CHARACTERS = 26
+# Costs this close are one cost, computed by two routes.
+_TIE = 1e-9
+
+
+def on_frontier(costs: pd.DataFrame) -> pd.Series:
+    """Whether a group reached the target, and no other is as good in both means and better in one."""
+    points = costs[["energy_j", "time_s"]].to_numpy()
+    beaten = [
+        ((points <= point * (1 + _TIE)).all(axis=1) & (points < point * (1 - _TIE)).any(axis=1)).any()
+        for point in points
+    ]
+    return costs["energy_j"].notna() & ~np.array(beaten, dtype=bool)
+
+
+def target_name(target: float) -> str:
+    return percent(target).removesuffix("%")
+
+
+def cost_charts(costs: pd.DataFrame, target: float) -> list[Chart]:
+    caption = f"Energy and time to first reach {percent(target)} accuracy."
+    if costs["energy_j_ci95"].notna().any():
+        caption += " Dots are means over seeds, and bars are 95% intervals."
+    if costs["energy_j"].isna().any():
+        caption += " An open triangle is a lower bound, where a run never got there."
+    return [
+        Chart(f"cost-{target_name(target)}{suffix}", caption, partial(_draw_costs, costs, labels, target))
+        for suffix, labels in pages(list(costs.index), _MOST_ROWS)
+    ]
+
+
+def pareto_chart(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> Chart:
+    key, lines = join_groups(groups)
+    caption = (
+        f"Energy against time to reach {percent(target)} accuracy. "
+        "The frontier passes through the means that no other beats in both."
+    )
+    if costs["energy_j_ci95"].notna().any():
+        caption += " Bars are 95% intervals over seeds."
+    if key:
+        caption += f" Each line follows {key}, whose values stand beside one of them."
+    if missed := list(costs.index[costs["energy_j"].isna()]):
+        caption += f" Not shown, since a run never got there: {listed(missed)}."
+    return Chart(f"pareto-{target_name(target)}", caption, partial(_draw_pareto, costs, key, lines, target))
+
+
+def _title(cost: str, target: float) -> str:
+    return COST_TITLES[cost].replace(" (", f" to {percent(target)} (")
+
+
+def _ends(costs: pd.DataFrame, cost: str) -> list[pd.Series]:
+    return [costs[cost] + sign * costs[f"{cost}_ci95"] for sign in (-1, 1)]
+
+
+def _draw_costs(costs: pd.DataFrame, labels: Sequence[str], target: float, figure: Figure) -> None:
+    rows, places = costs.loc[list(labels)], np.arange(len(labels))
+    names = [wrapped(label, _LABEL_CHARACTERS) for label in labels]
+    row_in = max(0.23, 0.115 * max(name.count("\n") + 1 for name in names) + 0.03)
+    figure.set_figheight(0.55 + row_in * len(rows))
+    panels = figure.subplots(1, 2, sharey=True)
+    panels[0].set_yticks(places, names)
+    panels[0].set_ylim(len(rows) - 0.6, -0.75)
+    for axes, cost in zip(panels, ("energy_j", "time_s"), strict=True):
+        everywhere = costs[cost].fillna(costs[f"{cost}_at_least"])
+        cost_axis(axes, "x", everywhere, ends=_ends(costs, cost), most_ticks=3, margin=0.15)
+        axes.hlines(places, *_visible(_ends(rows, cost), axes.get_xlim()), color=COLOURS[0], linewidth=0.9)
+        axes.plot(rows[cost], places, "o", color=COLOURS[0], clip_on=False)
+        (bounds,) = axes.plot(rows[f"{cost}_at_least"], places, ">", color=COLOURS[1], mfc="white", ms=4.5)
+        for place, value, mean in zip(places, everywhere.loc[rows.index], rows[cost], strict=True):
+            text = lower_bound(value) if np.isnan(mean) else number(value)
+            axes.annotate(text, (value, place), (0, 3.2), textcoords="offset points", ha="center", size=6)
+        axes.set_xlabel(_title(cost, target), fontsize=7)
+        axes.tick_params(axis="y", length=0)
+    if rows["energy_j"].isna().any():
+        legend_below(figure, [(bounds, "Lower bound: not every run got there")])
+
+
+def _visible(ends: Sequence[pd.Series], limits: tuple[float, float]) -> list[pd.Series]:
+    """An interval can reach below zero, where a logarithmic axis has no place for it."""
+    return [end.clip(*limits) for end in ends]
+
+
+def _draw_pareto(
+    costs: pd.DataFrame, key: str | None, lines: Sequence[Series], target: float, figure: Figure
+) -> None:
+    figure.set_figheight(2.5)
+    axes = figure.subplots()
+    for which, cost in (("x", "time_s"), ("y", "energy_j")):
+        cost_axis(axes, which, costs[cost], ends=_ends(costs, cost), margin=0.08)
+    axes.set(xlabel=_title("time_s", target), ylabel=_title("energy_j", target))
+    best = costs[on_frontier(costs)].sort_values("time_s")
+    (frontier,) = axes.plot(
+        [best["time_s"].iloc[0], *best["time_s"], axes.get_xlim()[1]],
+        [axes.get_ylim()[1], *best["energy_j"], best["energy_j"].iloc[-1]],
+        drawstyle="steps-post",
+        color="0.82",
+        linewidth=3,
+        zorder=1,
+    )
+    entries: list[tuple[Any, str]] = []
+    others: list[tuple[Any, str]] = []
+    for index, line in enumerate(lines):
+        rows = costs.loc[[group.label for group in line.groups]]
+        is_styled = len(lines) <= _MOST_STYLED or rows.index.isin(best.index).any()
+        style = series_style(index if len(lines) <= _MOST_STYLED else len(entries))
+        if not is_styled:
+            style = {"color": "0.6", "marker": ".", "linestyle": "-", "zorder": 1.8}
+        handle = _draw_line(axes, rows, style | ({} if key else {"linestyle": "none"}))
+        if is_styled:
+            entries.append((handle, line.label + ("" if rows["energy_j"].notna().any() else " (missed)")))
+        else:
+            others = [(handle, "Others")]
+    if key:
+        _write_values(axes, costs, key, lines)
+    title = f"Numbers give {key}" if key else None
+    legend_below(figure, [*entries, *others, (frontier, "Pareto frontier")], title)
+
+
+def _draw_line(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> Any:
+    bars: dict[str, Any] = {"color": style["color"], "linewidth": 0.5, "alpha": 0.45, "zorder": 1.5}
+    axes.hlines(rows["energy_j"], *_visible(_ends(rows, "time_s"), axes.get_xlim()), **bars)
+    axes.vlines(rows["time_s"], *_visible(_ends(rows, "energy_j"), axes.get_ylim()), **bars)
+    return axes.plot(rows["time_s"], rows["energy_j"], markersize=4, linewidth=0.9, **style)[0]
+
+
+def _write_values(axes: Axes, costs: pd.DataFrame, key: str, lines: Sequence[Series]) -> None:
+    """Beside the line with most points on the frontier, wherever there is room."""
+    best = on_frontier(costs)
+    line = max(lines, key=lambda line: sum(best[group.label] for group in line.groups))
+    to_axes = axes.transScale + axes.transLimits
+    taken: list[Any] = []
+    for group in (line.groups[0], line.groups[-1], *line.groups[1:-1]):
+        point = (costs.at[group.label, "time_s"], costs.at[group.label, "energy_j"])
+        place = to_axes.transform(point)
+        if np.isfinite(place).all() and all((np.abs(place - other) > (0.08, 0.06)).any() for other in taken):
+            taken.append(place)
+            text = setting_text(group.settings[key])
+            axes.annotate(text, point, (-3, -3), textcoords="offset points", ha="right", va="top", size=6)

@@ -1,0 +1,122 @@
+"""The page of one run."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from fl_sim._cost_to_accuracy import cost_to_accuracy
+from fl_sim._groups import setting_text
+from fl_sim._report._cell_chart import cell_chart
+from fl_sim._report._content import Page, Section, Table
+from fl_sim._report._run_charts import accuracy_chart, bandwidth_chart, fairness_chart, timeline_chart
+from fl_sim._report._tables import cost_cells, data_table, text_table
+from fl_sim._report._usage import device_usage, fullest_round, jain_index
+from fl_sim._report._wording import COST_TITLES, MISSING, counted, number, percent
+from fl_sim._run_folder import _INPUTS
+from fl_sim._runs import Run
+from fl_sim._settings_io import DEFAULTS
+
+
+def run_page(run: Run, targets: Sequence[float]) -> Page:
+    summary, settings = run.summary, run.settings
+    lead = (
+        f"{summary['model']['name']} ({summary['model']['parameters']:,} parameters) on "
+        f"{summary['data']['name']}, with {counted(settings['fleet.devices'], 'device')} and the method "
+        f"{settings['allocation.method']}."
+    )
+    warnings = []
+    if summary["status"] == "finished":
+        lead += f" It ended because {summary['stop_reason']}."
+    elif summary["status"] == "running":
+        warnings.append(f"This run is unfinished: it has {counted(len(run.rounds), 'whole round')} so far.")
+    else:
+        warnings.append(f"This run stopped because {summary['stop_reason']}. The rounds before are shown.")
+    setup = Section(
+        "Data and settings", tables=[data_table([run]), _settings_table(run)], text=_versions(run)
+    )
+    if run.rounds.empty:
+        return Page(run.name, lead, warnings, [setup])
+
+    usage = device_usage(run)
+    accuracy = [accuracy_chart(run, cost) for cost in ("energy_j", "time_s")]
+    costs = cost_to_accuracy([run], targets)
+    tables = [*([_cost_table(costs)] if len(costs) else []), _totals_table(run)]
+    sections = [Section("Accuracy and cost", accuracy, tables)]
+    if usage.energy_j.any():
+        charts = [fairness_chart(usage.energy_j)]
+        try:
+            charts.insert(0, cell_chart(run, usage))
+        except (ValueError, OSError) as error:
+            warnings.append(f"There is no map, since the fleet cannot be rebuilt: {error}")
+        sections.append(Section("The cell and fairness", charts))
+    if len(rows := fullest_round(run)):
+        charts = [
+            timeline_chart(rows, settings["allocation.deadline-s"] or None),
+            bandwidth_chart(rows, settings["radio.bandwidth-mhz"] * 1e6),
+        ]
+        text = f"The first round with the most participants, who number {len(rows):,}."
+        sections.append(Section("One round", charts, text=text))
+    else:
+        warnings.append("No device took part in any round.")
+    headlines = [
+        ("Final accuracy", f"{summary['accuracy']:.2%}"),
+        ("Energy", f"{number(summary['energy_j'])} J"),
+        ("Time", f"{number(summary['time_s'])} s"),
+        ("Rounds", f"{len(run.rounds):,}"),
+        ("Updates aggregated", "{:,} of {:,}".format(*run.rounds[["aggregated", "participants"]].sum())),
+        ("Jain's index of energy", f"{jain_index(usage.energy_j):.3f}" if usage.energy_j.any() else MISSING),
+    ]
+    return Page(run.name, lead, warnings, [*sections, setup], headlines)
+
+
+def _cost_table(costs: pd.DataFrame) -> Table:
+    return Table(
+        "cost-to-accuracy",
+        "The cost up to the first round at or above each accuracy. "
+        "For one that was never reached, > stands before all that the run spent.",
+        ("Run", "Accuracy", "Reached", *COST_TITLES.values()),
+        "lrlrrr",
+        [
+            (row["label"], percent(row["target"]), "yes" if row["reached"] else "no", *cost_cells(row))
+            for row in costs.to_dict("records")
+        ],
+        costs,
+    )
+
+
+def _totals_table(run: Run) -> Table:
+    sums = run.rounds.sum()
+    exact = [
+        ("Energy (J)", run.summary["energy_j"], sums["full_speed_energy_j"]),
+        *(
+            (f"Energy of {title} (J)", sums[f"{part}_energy_j"], float("nan"))
+            for part, title in (("compute", "computing"), ("upload", "uploading"), ("poll", "polling"))
+            if sums[f"{part}_energy_j"]
+        ),
+        ("Time (s)", run.summary["time_s"], sums["full_speed_time_s"]),
+    ]
+    frame = pd.DataFrame(exact, columns=["quantity", "this_run", "full_speed"])
+    frame["saving"] = 1 - frame["this_run"] / frame["full_speed"].where(frame["full_speed"] > 0)
+    caption = "Totals, beside the same work at top frequency and power with the band split equally."
+    if (gap := run.summary.get("largest_gap")) is not None:
+        caption += f" The largest proven gap of an allocation from the optimum is {gap:.1e}."
+    rows = [
+        (title, number(spent), number(reference), MISSING if pd.isna(saving) else f"{saving:.1%}")
+        for title, spent, reference, saving in frame.itertuples(index=False)
+    ]
+    return Table("totals", caption, ("Total", "This run", "At full speed", "Saving"), "lrrr", rows, frame)
+
+
+def _settings_table(run: Run) -> Table:
+    values = run.settings | {key: kept for key, kept in _INPUTS.items() if run.settings[key]}
+    rows = [
+        (key, setting_text(values[key]), "" if values[key] == DEFAULTS[key] else setting_text(DEFAULTS[key]))
+        for key in sorted(values, key=lambda key: values[key] == DEFAULTS[key])
+    ]
+    caption = "Every setting. Those that differ from their default come first."
+    return text_table("settings", caption, ("Setting", "Value", "Default"), "lll", rows)
+
+
+def _versions(run: Run) -> str:
+    versions = ", ".join(f"{name} {version}" for name, version in run.summary.get("versions", {}).items())
+    return f"Run with {versions}." if versions else ""

@@ -1,0 +1,44 @@
+"""The tables that a run's page and a comparison share."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from fl_sim._report._content import Table
+from fl_sim._report._wording import COST_TITLES, lower_bound, with_interval
+from fl_sim._runs import Run
+
+
+def cost_cells(row: Mapping[str, Any]) -> list[str]:
+    """The energy, time and rounds in a row of `cost_to_accuracy`."""
+    cells = []
+    for cost in COST_TITLES:
+        is_count = cost == "rounds" and row["runs"] == 1
+        if row["reached"] < row["runs"]:
+            bound = row[f"{cost}_at_least"]
+            cells.append(f"> {bound:,.0f}" if is_count else lower_bound(bound))
+        else:
+            cells.append(f"{row[cost]:,.0f}" if is_count else with_interval(row[cost], row[f"{cost}_ci95"]))
+    return cells
+
+
+def data_table(runs: Sequence[Run]) -> Table:
+    keys = ("name", "train_samples", "test_samples", "checksum")
+    used = Counter(tuple(run.summary["data"][key] for key in keys) for run in runs)
+    exact = [(*data, count) for data, count in used.items()]
+    return Table(
+        "data",
+        "The data used. Training samples are summed over the devices. The checksum covers the whole set.",
+        ("Data", "Training samples", "Test samples", "Checksum", "Runs"),
+        "lrrlr",
+        [(name, f"{train:,}", f"{test:,}", crc, f"{count:,}") for name, train, test, crc, count in exact],
+        pd.DataFrame(exact, columns=[*keys, "runs"]),
+    )
+
+
+def text_table(name: str, caption: str, header: Sequence[str], align: str, rows: Sequence[Any]) -> Table:
+    """A table with nothing to round."""
+    exact = pd.DataFrame(rows, columns=[title.lower() for title in header])
+    return Table(name, caption, header, align, rows, exact)
