@@ -10,7 +10,7 @@ from strategies._text import quoted
 
 _MOST_DEPTH = 20
 # The parser's time and memory grow with the square of a key's length.
-_DEEP_KEY = re.compile(rf"^[ \t\[]*+(?:[\w\"' \t-]++\.){{{_MOST_DEPTH}}}", re.MULTILINE)
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){50}""")
 # Strings and comments come first, so that nothing inside them is touched.
 _TOKEN = re.compile(
     r'''(?P<kept>"""(?:[^\\]|\\.)*?(?:"{3,5}|\Z)|\'\'\'.*?(?:'{3,5}|\Z)|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|\#[^\n]*)'''

@@ -26,6 +26,8 @@ Mask = NDArray[np.bool_]
 
 # Rows are packed into arrays this many at a time, since Python's strings take several times the memory.
 _CHUNK_ROWS = 2_000
+# Empty lines are not rows, but they too take time to read.
+_MOST_LINES_A_ROW = 3
 _FILLED_LINE = re.compile(r'^[ \t,;|"]*+[^\n]', re.MULTILINE)
 _PLAIN_NUMBERS = re.compile(r"[0-9eE+\-.,\n]*")
 _MAY_BE_THOUSANDS = re.compile(r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$", re.MULTILINE)
@@ -152,27 +154,35 @@ def read_table(path: FilePath, columns: Collection[str], most_rows: int) -> Tabl
     """The table in a file whose header names some of `columns`."""
     text = read_text(path, MOST_TABLE_BYTES)
     header = find_header(path, text, columns)
-    if text.count("\n", header.end) >= most_rows:
+    if (lines := text.count("\n", header.end)) >= most_rows:
         filled = _FILLED_LINE.finditer(text, header.end)
-        if next(itertools.islice(filled, most_rows, None), None):
+        if lines > _MOST_LINES_A_ROW * most_rows or next(itertools.islice(filled, most_rows, None), None):
             raise ValueError(f"{path} has more rows than the limit of {most_rows:,}. Shorten it.")
     records = _records(path, text[header.end :].encode(), header)
     del text
-    rows, chunks = [], []
-    while chunk := list(itertools.islice(records, _CHUNK_ROWS)):
-        rows.append(np.array([row for row, _ in chunk], dtype=np.int64))
-        chunks.append(np.array([cells for _, cells in chunk], dtype=np.dtypes.StringDType()))
+    chunks = list(_packed(records))
     if not chunks:
         raise ValueError(f"{path} has no rows below its header in row {header.row}. Add them.")
-    table = Table(path, header.separator, {}, np.concatenate(rows))
+    table = Table(path, header.separator, {}, np.concatenate([rows for rows, _ in chunks]))
     for place, name in enumerate(header.columns):
         if name is not None:
-            cells = np.concatenate([chunk[:, place] for chunk in chunks])
+            cells = np.concatenate([chunk[:, place] for _, chunk in chunks])
             if name:
                 table.cells[name] = cells
             else:
                 _check_unknown(table, header, place, cells, columns)
     return table
+
+
+def _packed(records: Iterator[tuple[int, list[str]]]) -> Iterator[tuple[Ints, Cells]]:
+    while True:
+        rows, flat = [], []
+        for row, cells in itertools.islice(records, _CHUNK_ROWS):
+            rows.append(row)
+            flat += cells
+        if not rows:
+            return
+        yield np.array(rows), np.array(flat, dtype=np.dtypes.StringDType()).reshape(len(rows), -1)
 
 
 def _records(path: FilePath, body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:
@@ -187,8 +197,7 @@ def _records(path: FilePath, body: bytes, header: Header) -> Iterator[tuple[int,
             if next_row > row + 1 and any(_holds_rows(cell, header) for cell in record):
                 raise csv.Error
             cells = list(map(str.strip, record))
-            is_remark = any(cells) and _REMARK.match(cells[0]) and not any(map(is_number, cells[1:]))
-            if any(cells) and not is_remark and cells[:width] != header.cells:
+            if any(cells) and cells[:width] != header.cells and not _is_remark(cells):
                 yield row, cells if len(cells) == width else _fitted(f"{path}, row {row}", cells, header)
             row = next_row
     except csv.Error:
@@ -196,6 +205,10 @@ def _records(path: FilePath, body: bytes, header: Header) -> Iterator[tuple[int,
             f"{path}, row {row} has a cell that runs on, as after a quote that is never closed. "
             "Close the quote, or shorten the cell."
         ) from None
+
+
+def _is_remark(cells: list[str]) -> bool:
+    return cells[0][:1] == "#" and bool(_REMARK.match(cells[0])) and not any(map(is_number, cells[1:]))
 
 
 def _holds_rows(cell: str, header: Header) -> bool:
