@@ -30,6 +30,7 @@ from fl_sim._run_folder import (
     write_settings,
     write_summary,
 )
+from fl_sim._run_report import report_on_run
 from fl_sim._settings import Settings
 from fl_sim._settings_io import updated
 from fl_sim._stopping import RESUMABLE_KEYS
@@ -87,7 +88,7 @@ def continue_run(folder: Path, experiment: Experiment, on_round: OnRound = lambd
 def finish_run(folder: Path) -> None:
     summary = read_summary(folder)
     if summary["rounds"]:
-        _write_report(folder)
+        report_on_run(folder)
     if summary["status"] == "diverged":
         raise UserError(
             f"Stopped, because {summary['stop_reason']}. The {summary['rounds']} rounds before it are in "
@@ -105,16 +106,6 @@ def explained_errors(folder: Path) -> Iterator[None]:
             f"Cannot write to {error.filename or folder}: {error.strerror}. "
             f"{fix}, then use `fl-sim resume {folder}`."
         ) from error
-
-
-def _write_report(folder: Path) -> None:
-    try:
-        from fl_sim._report import write_report
-
-        write_report([folder], folder)
-    except Exception as error:  # the run is safe on disk, and no fault in drawing may fail it
-        message = f"The run is saved, but its report failed: {error}. Try `fl-sim report {folder}`."
-        warnings.warn(message, RunWarning, stacklevel=2)
 
 
 def _checked(settings: Settings) -> Experiment:
