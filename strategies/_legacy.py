@@ -99,8 +99,8 @@ class LegacyResourceAware(Strategy):
         answers: dict[int, Answer] = dict.fromkeys(self._sent, _NO_RESULT)
         answers |= {proxy.node_id: self._read(proxy.node_id, result) for proxy, result in results}
         arrived = {n: a for n, a in answers.items() if isinstance(a, dict) and a.get("status") == "ok"}
-        if not any(note.get("samples") for note in arrived.values()):
-            answers |= {n: _notes.rejected(note, "no reply has any examples") for n, note in arrived.items()}
+        reasons = self._misfits({p.node_id: result for p, result in results if p.node_id in arrived})
+        answers |= {node: _notes.rejected(arrived[node], reason) for node, reason in reasons.items()}
         usable = self._settle(answers)
         parameters, metrics = self.inner.aggregate_fit(
             server_round,
@@ -122,6 +122,18 @@ class LegacyResourceAware(Strategy):
                 return _notes.rejected(note, str(error))
             result.parameters = ndarrays_to_parameters(trained)
         return note
+
+    def _misfits(self, results: Mapping[int, FitRes]) -> dict[int, str]:
+        """The results for which Flower's strategies would end the run, and why."""
+        odd = [
+            node for node, result in results.items() if not _same_shapes(result.parameters, self._sent[node])
+        ]
+        reasons = {}
+        if len(odd) < len(results) and _replies.is_flowers(self.inner.aggregate_fit):
+            reasons = dict.fromkeys(odd, _replies.ODD_SHAPES)
+        if not any(result.num_examples for node, result in results.items() if node not in reasons):
+            reasons = dict.fromkeys(results, "no reply has any examples") | reasons
+        return reasons
 
     def _settle(self, answers: Mapping[int, Answer]) -> set[int]:
         rows = self._coordinator.settle(answers, self._online)
@@ -161,6 +173,10 @@ def _values(parameters: Parameters) -> Model:
     if parameters.tensor_type == NUMPY_STYPE:
         return parameters_to_ndarrays(parameters)
     return [np.frombuffer(tensor, dtype=np.uint8) for tensor in parameters.tensors]
+
+
+def _same_shapes(first: Parameters, second: Parameters) -> bool:
+    return [array.shape for array in _values(first)] == [array.shape for array in _values(second)]
 
 
 def _ask(call: Callable[[int, Note], dict[str, Any]], notes: Mapping[int, Note]) -> dict[int, Answer]:

@@ -12,6 +12,7 @@ from strategies._checks import is_number
 from strategies._notes import Answer, Failure, records_of
 
 NO_NOTE = Failure("no-mod", "its reply holds no note from accounting_mod")
+ODD_SHAPES = "its arrays differ in their names or shapes from the model sent"
 _GONE = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE, ErrorCode.NODE_UNAVAILABLE)
 # The app never ran, so nothing can be said of its mods.
 _NOT_RUN = (ErrorCode.LOAD_CLIENT_APP_EXCEPTION, ErrorCode.INVALID_FAB, ErrorCode.CLIENT_APP_CRASHED)
@@ -63,12 +64,15 @@ def misfits(contents: Mapping[int, RecordDict], strategy: Any, model: ArrayRecor
             layouts[node] = _layout(records_of(content, ArrayRecord), metrics)
             weights[node] = figures[weight_key]
     if len(set(layouts.values())) > 1:
-        # A strategy of the user's own may expect models of different sizes.
-        is_flowers = strategy.aggregate_train.__module__.startswith("flwr.")
-        reasons |= _odd_ones(layouts, _shapes(model) if is_flowers else None)
+        reasons |= _odd_ones(layouts, _shapes(model) if is_flowers(strategy.aggregate_train) else None)
     if not any(weight for node, weight in weights.items() if node not in reasons):
         reasons = dict.fromkeys(weights, f"its {weight_key} is 0, like that of every other reply") | reasons
     return reasons
+
+
+def is_flowers(aggregate: object) -> bool:
+    """Flower's own aggregation needs models of one shape. A user's may expect several."""
+    return aggregate.__module__.startswith("flwr.")
 
 
 class _Layout(NamedTuple):
@@ -91,7 +95,7 @@ def _odd_ones(layouts: Mapping[int, _Layout], sent_shapes: Hashable) -> dict[int
     reasons = {}
     if any(layout.shapes == sent_shapes for layout in layouts.values()):
         odd = (node for node, layout in layouts.items() if layout.shapes != sent_shapes)
-        reasons = dict.fromkeys(odd, "its arrays differ in their names or shapes from the model sent")
+        reasons = dict.fromkeys(odd, ODD_SHAPES)
     keys = {node: layout.keys for node, layout in layouts.items() if node not in reasons}
     counts = Counter(keys.values())
     # A tie must not depend on which reply came first.

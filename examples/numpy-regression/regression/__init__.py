@@ -1,0 +1,1 @@
+"""Federated linear regression, with the two lines that add energy and time."""
