@@ -1,0 +1,31 @@
+"""Run federated learning over a wireless network, and load what it cost. docs/studies.md has examples."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fl_sim._api import run
+    from fl_sim._cost_to_accuracy import cost_to_accuracy
+    from fl_sim._runs import Run, load_run, load_runs
+
+__all__ = ["Run", "cost_to_accuracy", "load_run", "load_runs", "run"]
+
+# Loaded at first use, so that the command line starts without pandas and torch.
+_MODULE_OF = {
+    "Run": "_runs",
+    "cost_to_accuracy": "_cost_to_accuracy",
+    "load_run": "_runs",
+    "load_runs": "_runs",
+    "run": "_api",
+}
+
+if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

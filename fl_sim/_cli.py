@@ -6,8 +6,11 @@ import sys
 import typer
 
 from fl_sim._commands.allocate import allocate
+from fl_sim._commands.report import report
+from fl_sim._commands.reprice import reprice
 from fl_sim._commands.reproduce import reproduce
 from fl_sim._commands.run import resume, run
+from fl_sim._commands.sweep import sweep
 from fl_sim._display import plain_warnings
 
 app = typer.Typer(
@@ -17,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (run, resume, allocate, reproduce):
+for command in (run, resume, sweep, reprice, report, allocate, reproduce):
     app.command()(command)
 
 

@@ -1,0 +1,61 @@
+"""A sweep from its file to its summary."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from fl_sim._errors import UserError
+from fl_sim._folders import RUNS, slug
+from fl_sim._report import write_report
+from fl_sim._runs import open_folders
+from fl_sim._study._file import Study, read_study
+from fl_sim._study._hparams import write_hparams
+from fl_sim._study._job import Workers
+from fl_sim._study._local_workers import LocalWorkers
+from fl_sim._study._plan import HPARAMS, Slot, checked_blueprints
+from fl_sim._study._sweep import check_folder, claimed, run_cells
+from fl_sim._study._terminal import SweepProgress, print_summary, status
+
+
+def sweep_in_terminal(
+    path: Path, overrides: Mapping[str, Any], out: Path | None, jobs: int | None, ray_address: str | None
+) -> Sequence[Slot]:
+    """Gives the cells that failed."""
+    study = read_study(path, overrides)
+    folder = out or RUNS / slug(study.name)
+    check_folder(folder)
+    if ray_address is not None:
+        _check_for_ray(study, ray_address)
+    with status(f"Checking the settings of {len(study.cells):,} cells"):
+        blueprints = checked_blueprints(study)
+    with _workers(jobs, ray_address) as workers, claimed(folder):
+        with SweepProgress(study) as progress:
+            slots = run_cells(study, blueprints, folder, workers, progress.note_rounds, progress.note_end)
+        runs, _ = open_folders([folder])
+        try:
+            write_hparams(folder / HPARAMS, runs, study.targets)
+            with status("Writing the report"):
+                write_report([folder], folder)
+        finally:
+            print_summary(folder, slots, runs, study.targets)
+    return [slot for slot in slots if slot.status == "failed"]
+
+
+def _check_for_ray(study: Study, address: str) -> None:
+    from fl_sim._study._ray_workers import check_address
+
+    if any(cell.settings.engine == "flower" for cell in study.cells):
+        raise UserError("engine is 'flower', which starts a Ray of its own. With --ray-address, use 'local'.")
+    check_address(address)
+
+
+@contextmanager
+def _workers(jobs: int | None, ray_address: str | None) -> Iterator[Workers]:
+    if ray_address is None:
+        yield LocalWorkers(jobs)
+        return
+    from fl_sim._study._ray_workers import RayWorkers
+
+    with closing(RayWorkers(ray_address, jobs)) as workers:
+        yield workers

@@ -1,0 +1,77 @@
+"""A sweep for TensorBoard's HParams view: a row a run, with the settings that differ and what it cost."""
+
+import math
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from tensorboard.plugins.hparams import summary_v2 as hp
+
+from fl_sim._cost_to_accuracy import default_targets, group_costs
+from fl_sim._groups import Group, group_runs, setting_text, telling_keys
+from fl_sim._runs import Run
+from strategies._checks import is_number
+from strategies._tensorboard import event_file_name, file_header, scalar_event, summary_event
+
+_TOTALS = {"accuracy": "accuracy", "energy_j": "total_energy_j", "time_s": "total_time_s"}
+# Enough to draw a curve. Each run's own events have every round.
+_MOST_POINTS = 100
+# TensorBoard's numbers are doubles.
+_MOST_EXACT = 2**53
+
+
+def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]) -> None:
+    """Replace `directory`, which so never shows a cell that the study no longer has."""
+    shutil.rmtree(directory, ignore_errors=True)
+    groups = group_runs(runs)
+    members = [(group, run) for group in groups for run in group.runs]
+    if not members:
+        return
+    columns = {
+        key: [group.settings[key] for group, _ in members]
+        for key in telling_keys([g.settings for g in groups])
+    }
+    if any(run.label for run in runs):
+        columns = {"variant": [run.label for _, run in members]} | columns
+    columns["seed"] = [run.settings["seed"] for _, run in members]
+    if any(run.summary["status"] != "finished" for run in runs):
+        columns["status"] = [run.summary["status"].replace("running", "failed") for _, run in members]
+    columns = {key: _of_one_type(values) for key, values in columns.items()}
+
+    targets = targets or default_targets(groups)
+    tags = [*_TOTALS, *(_tag(cost, target) for target in targets for cost in ("energy_j", "time_s"))]
+    config = hp.hparams_config_pb(
+        [hp.HParam(key, hp.Discrete(set(values))) for key, values in columns.items()], map(hp.Metric, tags)
+    )
+    _write(directory, [summary_event(0, config.value)])
+    for index, (group, run) in enumerate(members):
+        start = hp.hparams_pb({key: values[index] for key, values in columns.items()}, run.folder.name)
+        _write(directory / run.folder.name, [summary_event(0, start.value), *_metrics(group, run, targets)])
+
+
+def _of_one_type(values: list[Any]) -> list[Any]:
+    """A column holds numbers or text, and a number that is sometimes unset has to be text."""
+    if all(is_number(value) and abs(value) <= _MOST_EXACT for value in values):
+        return [float(value) for value in values]
+    return [setting_text(value) for value in values]
+
+
+def _metrics(group: Group, run: Run, targets: Sequence[float]) -> Iterator[bytes]:
+    """HParams shows each metric's last value. A target that was missed has none."""
+    stride = max(math.ceil(len(run.rounds) / _MOST_POINTS), 1)
+    for row in run.rounds.iloc[::-stride].iloc[::-1].to_dict("records"):
+        yield scalar_event(row["round"], {tag: row[column] for tag, column in _TOTALS.items()})
+    for row in group_costs([Group("", "", group.settings, (run,))], targets).to_dict("records"):
+        if row["reached"]:
+            costs = {_tag(cost, row["target"]): row[cost] for cost in ("energy_j", "time_s")}
+            yield scalar_event(int(row["rounds"]), costs)
+
+
+def _tag(cost: str, target: float) -> str:
+    return f"{cost} to {100 * target:g}%"
+
+
+def _write(directory: Path, events: Sequence[bytes]) -> None:
+    directory.mkdir(exist_ok=True)
+    (directory / event_file_name()).write_bytes(b"".join([file_header(), *events]))

@@ -1,0 +1,117 @@
+"""Workers on this machine. Each is a process of its own, so that one that is killed takes only its job along.
+
+A worker reads a job a line, and answers in lines of JSON. It ends when its input closes, as that does
+whenever the sweep ends, even by being killed.
+"""
+
+import json
+import os
+import queue
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from dataclasses import asdict
+
+import psutil
+
+from fl_sim._study._job import Job, OnProgress, Outcome, do_job
+
+Process = subprocess.Popen[str]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class LocalWorkers:
+    """Processes start when they are first needed, and serve one job after another."""
+
+    def __init__(self, count: int | None) -> None:
+        self.cores = usable_cores()
+        self.count = count or self.cores
+        self._all: list[Process] = []
+        self._idle: list[Process] = []
+        self._is_closed = False
+        self._lock = threading.Lock()
+
+    def do(self, job: Job, on_progress: OnProgress) -> Outcome:
+        with self._lock:
+            if self._is_closed:
+                return Outcome("failed", "The sweep was stopped.")
+            self._idle = [process for process in self._idle if process.poll() is None]
+            process = self._idle.pop() if self._idle else self._start()
+        assert process.stdin is not None and process.stdout is not None
+        with suppress(OSError, ValueError):  # the pipe breaks, or a line is cut short
+            print(json.dumps(asdict(job)), file=process.stdin, flush=True)
+            while line := process.stdout.readline():
+                if isinstance(answer := json.loads(line), int):
+                    on_progress(answer)
+                    continue
+                with self._lock:
+                    self._idle.append(process)
+                return Outcome(**answer)
+        code = _end(process)
+        if code < 0:
+            return Outcome(
+                "failed", f"Its worker was killed by signal {-code}. If memory ran out, lower --jobs."
+            )
+        return Outcome("failed", f"Its worker ended early, with exit status {code}.")
+
+    def stop(self) -> None:
+        with self._lock:
+            self._is_closed = True
+        for process in self._all:
+            _end(process)
+
+    def _start(self) -> Process:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            # NumPy's own threads would only compete with the other workers.
+            env={"OPENBLAS_NUM_THREADS": "1"} | dict(os.environ),
+            # Ctrl-C is for the sweep alone, which then ends its workers.
+            start_new_session=True,
+        )
+        self._all.append(process)
+        return process
+
+
+def _end(process: Process) -> int:
+    """Kill a worker with all that it started. A run survives that at any point."""
+    if process.poll() is None:
+        with suppress(psutil.Error):
+            for descendant in psutil.Process(process.pid).children(recursive=True):
+                with suppress(psutil.Error):
+                    descendant.kill()
+        process.kill()
+    code = process.wait()
+    for pipe in filter(None, (process.stdin, process.stdout)):
+        with suppress(OSError):
+            pipe.close()
+    return code
+
+
+def _serve() -> None:
+    answers = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # a user's code may print
+    lines: queue.SimpleQueue[str] = queue.SimpleQueue()
+
+    def listen() -> None:
+        for line in os.fdopen(os.dup(0)):
+            lines.put(line)
+        os._exit(0)
+
+    def tell(answer: object) -> None:
+        with suppress(BrokenPipeError):
+            print(json.dumps(answer), file=answers)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        tell(asdict(do_job(Job(**json.loads(lines.get())), tell)))
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,135 @@
+"""Check every cell of a study, and find each its folder: the run that has its settings, or else a new one."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fl_sim._errors import UserError
+from fl_sim._folders import slug
+from fl_sim._identity import run_identity
+from fl_sim._reprice import shapes_training
+from fl_sim._run_folder import read_settings, read_summary
+from fl_sim._runs import REPORT
+from fl_sim._settings import Settings
+from fl_sim._study._file import Cell, Study
+from strategies._text import quoted
+
+HPARAMS = "hparams"
+Key = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """Resolved settings and the data that they load, which together decide a run's results."""
+
+    settings: Settings
+    data_checksum: str
+
+    @property
+    def key(self) -> Key:
+        """Equal for equal runs, wherever their inputs were read from."""
+        values = self.settings.flat() | run_identity(self.settings, self.data_checksum)
+        ignored = ("name", "out", "data.dir", "fleet.file", "radio.trace")
+        return tuple(value for key, value in values.items() if key not in ignored)
+
+    @property
+    def family(self) -> Key:
+        """Equal for runs that are likely to train alike. Only a replay can tell whether they do."""
+        shared = (
+            value
+            for key, value in self.settings.flat().items()
+            if key != "data.dir" and (shapes_training(key) or key == "rounds")
+        )
+        return (*shared, self.settings.selection, self.data_checksum)
+
+
+@dataclass(frozen=True)
+class StoredRun:
+    folder: Path
+    blueprint: Blueprint
+    is_finished: bool
+    repriced_from: str | None
+
+
+@dataclass(eq=False)
+class Slot:
+    """A cell, and how far the sweep has come with it. `is_begun` if an earlier sweep left a run of it."""
+
+    cell: Cell
+    blueprint: Blueprint
+    folder: Path
+    is_begun: bool = False
+    was_finished: bool = False
+    status: str = "pending"
+    error: str | None = None
+    repriced_from: str | None = None
+
+
+def checked_blueprints(study: Study) -> list[Blueprint]:
+    """Make every check that a run makes before its first round."""
+    from fl_sim._runner import new_experiment
+
+    blueprints: dict[int, Blueprint] = {}
+    first_with: dict[Key, Cell] = {}
+    # One data set is in memory at a time, so take its cells together.
+    for index, cell in sorted(enumerate(study.cells), key=lambda pair: _data_of(pair[1].settings)):
+        # The torch device may exist only on the cluster, and is tried when the cell starts.
+        train = cell.settings.train
+        on_cpu = cell.settings.model_copy(update={"train": train.model_copy(update={"device": "cpu"})})
+        try:
+            experiment = new_experiment(on_cpu)
+        except ValueError as error:
+            raise UserError(f"In the cell {quoted(cell.title)}: {error}") from None
+        resolved = experiment.settings
+        train = resolved.train.model_copy(update={"device": train.device})
+        blueprints[index] = Blueprint(
+            resolved.model_copy(update={"train": train}), experiment.dataset.checksum
+        )
+        if (twin := first_with.setdefault(blueprints[index].key, cell)) is not cell:
+            raise UserError(
+                f"The cells {quoted(twin.title)} and {quoted(cell.title)} have the same settings. Keep one."
+            )
+    return [blueprints[index] for index in range(len(blueprints))]
+
+
+def stored_runs(sweep: Path) -> Iterator[StoredRun]:
+    """Every run in the folder, including those of earlier versions of the study."""
+    for folder in sorted(sweep.iterdir()):
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the run has already warned of odd settings
+                summary, settings = read_summary(folder), read_settings(folder)
+            blueprint = Blueprint(settings, summary["data"]["checksum"])
+            _ = blueprint.key
+            source = summary.get("repriced_from")
+            yield StoredRun(folder, blueprint, summary["status"] == "finished", source and Path(source).name)
+        except (ValueError, KeyError, OSError):
+            continue  # not a run, or a damaged one: it is neither used nor touched
+
+
+def place(
+    study: Study, blueprints: Iterable[Blueprint], sweep: Path, stored: Iterable[StoredRun]
+) -> list[Slot]:
+    run_with = {run.blueprint.key: run for run in sorted(stored, key=lambda run: run.is_finished)}
+    # In lower case, for file systems that ignore it.
+    taken = {path.name.lower() for path in sweep.iterdir()}
+    slots = []
+    for cell, blueprint in zip(study.cells, blueprints, strict=True):
+        if run := run_with.get(blueprint.key):
+            slots.append(Slot(cell, blueprint, run.folder, is_begun=True, repriced_from=run.repriced_from))
+            if run.is_finished and (run.folder / REPORT).exists():
+                slots[-1].status, slots[-1].was_finished = "finished", True
+            continue
+        variant, _, seed = cell.title.rpartition(", ")
+        stem = f"{slug(variant)}-{slug(seed)}" if variant else slug(seed)
+        names = (stem if number == 1 else f"{stem}_{number}" for number in itertools.count(1))
+        name = next(name for name in names if name.lower() not in taken)
+        taken.add(name.lower())
+        slots.append(Slot(cell, blueprint, sweep / name))
+    return slots
+
+
+def _data_of(settings: Settings) -> tuple[str, str]:
+    return settings.data.name, str(settings.data.dir)

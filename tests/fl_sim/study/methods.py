@@ -1,0 +1,19 @@
+"""Users' methods that go wrong."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+
+def raises(problem):
+    raise RuntimeError("no luck")
+
+
+def kills_its_worker(problem):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def hangs(problem):
+    Path(os.environ["HANGING_PID_FILE"]).write_text(str(os.getpid()))
+    time.sleep(600)

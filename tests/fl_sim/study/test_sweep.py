@@ -1,0 +1,176 @@
+"""Sweeps, with their jobs done in this process. test_processes.py has real workers."""
+
+import json
+from contextlib import suppress
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
+
+import fl_sim
+from fl_sim._errors import UserError
+from fl_sim._run_folder import locked
+from fl_sim._study._command import sweep_in_terminal
+from fl_sim._study._job import do_job
+from tests.fl_sim.training import SMALL, summary, train
+
+BASE = "[settings]\n" + "".join(f"{key} = {value}\n" for key, value in SMALL.items())
+
+
+class HereWorkers:
+    count = cores = 1
+
+    def __init__(self):
+        self.jobs, self.stop_after_round = [], None
+
+    def do(self, job, on_progress):
+        def note(rounds):
+            self.rounds_trained += 1
+            if rounds == self.stop_after_round:
+                raise KeyboardInterrupt
+
+        self.jobs.append(job)
+        return do_job(job, note)
+
+    def stop(self):
+        pass
+
+
+@pytest.fixture
+def workers(monkeypatch, tmp_path):
+    here = HereWorkers()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("fl_sim._study._command.LocalWorkers", lambda jobs: here)
+    # Drawing would take most of the time, and one job's threads would outlast the test.
+    for module in ("_report", "_study._command"):
+        monkeypatch.setattr(f"fl_sim.{module}.write_report", lambda _, out: (out / "report.html").touch())
+    monkeypatch.setattr("torch.set_num_threads", lambda threads: None)
+    return here
+
+
+@pytest.fixture
+def sweep(workers, tmp_path):
+    def run(text, top="", **overrides):
+        workers.jobs, workers.rounds_trained = [], 0
+        (tmp_path / "study.toml").write_text(f"{top}\n{BASE}{text}\n")
+        sweep_in_terminal(tmp_path / "study.toml", overrides, None, None, None)
+        (listing,) = (tmp_path / "runs").glob("*/sweep.json")
+        cells = json.loads(listing.read_text())["cells"]
+        return [cell | {"folder": listing.parent / cell["folder"]} for cell in cells]
+
+    return run
+
+
+def assert_equals_a_fresh_run(cell, folder):
+    fresh = train(folder, cell["settings"])
+    for name in ("rounds.csv", "devices.csv", "model.safetensors", "config.toml"):
+        assert (cell["folder"] / name).read_bytes() == (fresh / name).read_bytes(), name
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_only_cells_that_train_differently_are_trained(sweep, workers, tmp_path):
+    cells = sweep("[grid]\nallocation.deadline-s = ['', 1, 0.015]\nallocation.energy-weight = [0.2, 0.8]")
+    loose, tight = cells[0]["folder"].name, cells[4]["folder"].name
+    assert [cell["repriced_from"] for cell in cells] == [None, loose, loose, loose, None, tight]
+    assert workers.rounds_trained == 2 * SMALL["rounds"]
+    for index, cell in enumerate(cells):
+        assert_equals_a_fresh_run(cell, tmp_path / f"fresh-{index}")
+
+
+def test_starting_again_resumes_what_was_interrupted_and_skips_the_rest(sweep, workers, tmp_path):
+    workers.stop_after_round = 2
+    with suppress(KeyboardInterrupt):
+        sweep("[grid]\nallocation.energy-weight = [0.2, 0.8]")
+    workers.stop_after_round = None
+    cells = sweep("[grid]\nallocation.energy-weight = [0.2, 0.8]")
+    assert workers.rounds_trained == 1
+    assert_equals_a_fresh_run(cells[0], tmp_path / "fresh")
+    assert sweep("[grid]\nallocation.energy-weight = [0.2, 0.8]") == cells and not workers.jobs
+
+
+def test_a_changed_study_reuses_only_equal_cells_and_overwrites_none(sweep, workers, tmp_path):
+    (first,) = sweep("")
+    before = contents(first["folder"])
+    (longer,) = sweep("", rounds="4")
+    assert summary(longer["folder"])["rounds"] == 4
+    same, other = sweep("[grid]\nallocation.energy-weight = [0.5, 0.1]")
+    assert same["folder"] == first["folder"] and other["repriced_from"] == first["folder"].name
+    assert len(workers.jobs) == 1 and contents(first["folder"]) == before
+
+
+def test_a_cell_is_not_reused_once_its_fleet_file_has_changed(sweep, tmp_path):
+    for distance_m in (50, 200):
+        (tmp_path / "fleet.csv").write_text("distance_m\n" + f"{distance_m}\n" * 6)
+        (cell,) = sweep("fleet.file = 'fleet.csv'")
+        assert_equals_a_fresh_run(cell, tmp_path / f"fresh-{distance_m}")
+
+
+def test_a_failure_stops_nothing_else_and_shows_in_the_summary(sweep, capsys):
+    variants = {
+        "broken": "allocation.method = 'tests.fl_sim.study.methods:raises'",
+        "diverging": "train.learning-rate = 1e30",
+        "[b]sound[/b]": "",
+    }
+    text = "".join(f"[[variants]]\nlabel = '{label}'\n{line}\n" for label, line in variants.items())
+    cells = sweep(text, top="targets = [0.1, 1.0]")
+    assert [cell["status"] for cell in cells] == ["failed", "failed", "finished"]
+    assert "no luck" in cells[0]["error"] and "diverged" in cells[1]["error"]
+    shown = capsys.readouterr().out
+    assert "2 failed, 1 trained" in shown and "Failed: broken, seed=0" in shown
+    run = fl_sim.load_run(cells[2]["folder"])
+    first, whole = run.rounds.iloc[0], run.summary
+    figures = [f"{value:.4g}" for value in (whole["energy_j"], whole["time_s"], first.energy_j, first.time_s)]
+    row = ["[b]sound[/b]", "1", f"{whole['accuracy']:.2%}", *figures, f">{figures[0]}", f">{figures[1]}"]
+    assert row in [line.split() for line in shown.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[grid]\ndata.samples-per-device = [40, 4000]", "samples-per-device=4000.*need 24,000 samples"),
+        ("[grid]\nallocation.energy-weight = [0.5, 1]", "slower is always better"),
+        ("[grid]\nallocation.energy-weight = [0.5, '0.50']", "have the same settings"),
+    ],
+)
+def test_every_cell_is_checked_before_anything_is_written(sweep, tmp_path, text, message):
+    with pytest.raises(UserError, match=message):
+        sweep(text)
+    assert not (tmp_path / "runs").exists()
+
+
+def test_names_cannot_lead_out_of_the_folder(sweep, tmp_path):
+    text = "[[variants]]\nlabel = '../../a'\n[[variants]]\nlabel = '/A'\nallocation.energy-weight = 0.1"
+    cells = sweep(text, top="name = '../../up'")
+    assert [cell["folder"] for cell in cells] == [
+        tmp_path / "runs/up" / n for n in ("a-seed-0", "A-seed-0_2")
+    ]
+    assert {path.name for path in tmp_path.iterdir()} == {"runs", "study.toml"}
+
+
+def test_a_folder_that_is_in_use_or_holds_other_things_is_refused(sweep, tmp_path):
+    folder = tmp_path / "runs" / "study"
+    folder.mkdir(parents=True)
+    with locked(folder), pytest.raises(UserError, match="Another process is writing"):
+        sweep("")
+    (folder / "thesis.tex").write_text("mine")
+    with pytest.raises(UserError, match="not a sweep's folder"):
+        sweep("")
+
+
+def test_hparams_has_each_run_with_its_settings_and_costs(sweep):
+    cells = sweep("[grid]\nallocation.energy-weight = [0.2, 0.8]", top="targets = [0.1, 1.0]")
+    for cell in cells:
+        events = EventAccumulator(str(cell["folder"].parent / "hparams" / cell["folder"].name)).Reload()
+        content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+        shown = metadata.parse_session_start_info_plugin_data(content).hparams
+        assert {key: value.number_value for key, value in shown.items()} == {
+            key: cell["settings"][key] for key in ("allocation.energy-weight", "seed")
+        }
+        run = fl_sim.load_run(cell["folder"])
+        last = {tag: events.Scalars(tag)[-1].value for tag in events.Tags()["scalars"]}
+        expected = {key: run.summary[key] for key in ("accuracy", "energy_j", "time_s")}
+        expected |= {f"{key} to 10%": run.rounds[key][0] for key in ("energy_j", "time_s")}
+        assert last == pytest.approx(expected, rel=1e-6)
