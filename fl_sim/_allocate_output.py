@@ -121,7 +121,8 @@ def _findings(result: FleetAllocation) -> str:
     chosen = result.allocation
     gap = "unknown, since this method proves no bound"
     if chosen.gap is not None:
-        gap = f"{abs(chosen.gap):.1e}. At most this share of the objective, {chosen.objective:.6g}, can be saved"
+        meaning = f"At most this share of the objective, {chosen.objective:.6g}, can be saved"
+        gap = f"{abs(chosen.gap):.1e}. {meaning}"
     counts = Counter(limit for limits in result.device_limits for limit in limits)
     binding = result.cell_limits + [
         f"{name} ({counts[name]:,} of {len(result.names):,})" for name in sorted(counts)
