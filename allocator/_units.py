@@ -1,6 +1,6 @@
 """Converters between SI and the decibel units that people type and read."""
 
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,11 +10,12 @@ Quantity = TypeVar("Quantity", float, Floats)
 
 
 def db_to_ratio(db: Quantity) -> Quantity:
-    return cast(Quantity, 10.0 ** (db / 10.0))
+    return 10.0 ** (db / 10.0)
 
 
 def ratio_to_db(ratio: Quantity) -> Quantity:
-    return cast(Quantity, 10.0 * np.log10(ratio))
+    decibels: Quantity = 10.0 * np.log10(ratio)
+    return decibels
 
 
 def dbm_to_w(dbm: Quantity) -> Quantity:

@@ -4,7 +4,7 @@ import math
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from fl_sim._cell import ModelWork
 from fl_sim._dataset import Dataset
 from fl_sim._errors import UserError
 from fl_sim._imports import call_user_function
+from fl_sim._training._products import linear
 from strategies import _keyed_random
 
 Weights = dict[str, NDArray[Any]]
@@ -38,7 +39,9 @@ def build_model(name: str, dataset: Dataset, seed: int) -> nn.Module:
         if name in HIDDEN_WIDTHS:
             return _dense([math.prod(shape), *HIDDEN_WIDTHS[name], dataset.classes])
         if name == "cnn":
-            return _cnn(shape, dataset)
+            cnn: Any = _cnn(shape, dataset)
+            # The quicker layout on a CPU.
+            return cast(nn.Module, cnn.to(memory_format=torch.channels_last))
         model = call_user_function(name, "model.name")
     if not isinstance(model, nn.Module):
         raise UserError(
@@ -47,12 +50,19 @@ def build_model(name: str, dataset: Dataset, seed: int) -> nn.Module:
     return model
 
 
+class _Linear(nn.Linear):
+    """Scores through the quicker product, which has no gradient."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return super().forward(input) if torch.is_grad_enabled() else linear(input, self.weight, self.bias)
+
+
 def _dense(widths: list[int]) -> nn.Module:
     layers: OrderedDict[str, nn.Module] = OrderedDict(flatten=nn.Flatten())
     for number in range(1, len(widths)):
         if number > 1:
             layers[f"relu{number - 1}"] = nn.ReLU()
-        layers[f"dense{number}"] = nn.Linear(widths[number - 1], widths[number])
+        layers[f"dense{number}"] = _Linear(widths[number - 1], widths[number])
     return nn.Sequential(layers)
 
 

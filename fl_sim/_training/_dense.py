@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fl_sim._training._products import add_product_, linear, plus_product, product
 from fl_sim._training._recipe import Recipe
 
 Layer = tuple[Tensor, Tensor]
@@ -29,7 +30,7 @@ class GroupData:
     def of(cls, inputs: Tensor, labels: Tensor, classes: int, use_gram: bool) -> "GroupData":
         """From inputs of (device, sample, feature) and labels of (device, sample)."""
         targets = inputs.new_zeros(len(labels), classes, labels.shape[1]).scatter_(1, labels[:, None], 1.0)
-        return cls(inputs, targets, torch.bmm(inputs, inputs.mT).add_(1.0) if use_gram else None)
+        return cls(inputs, targets, product(inputs, inputs.mT).add_(1.0) if use_gram else None)
 
 
 class _Dense:
@@ -41,13 +42,13 @@ class _Dense:
 
     def forward(self, inputs: Tensor) -> Tensor:
         self._inputs = inputs
-        return torch.baddbmm(self.bias, self.weight, inputs)
+        return plus_product(self.bias, self.weight, inputs)
 
     def step(self, error: Tensor, rate: float, pull: float) -> None:
         if pull:
             self.weight.lerp_(self._start[0], pull)
             self.bias.lerp_(self._start[1], pull)
-        self.weight.baddbmm_(error, self._inputs.mT, alpha=-rate)
+        add_product_(self.weight, error, self._inputs.mT, -rate)
         self.bias.sub_(error.sum(2, keepdim=True), alpha=rate)
 
     def result(self) -> Layer:
@@ -66,7 +67,7 @@ class _PlainFirst(_Dense):
 class _GramFirst:
     def __init__(self, start: Layer, inputs: Tensor, gram: Tensor) -> None:
         self._start, self._inputs, self._gram = start, inputs, gram
-        self._start_outputs = torch.nn.functional.linear(inputs, *start).mT.contiguous()
+        self._start_outputs = linear(inputs, *start).mT.contiguous()
         self._mix = torch.zeros_like(self._start_outputs)
         self._has_moved = False
 
@@ -75,7 +76,7 @@ class _GramFirst:
         start_outputs = _columns(self._start_outputs, batch)
         if not self._has_moved:
             return start_outputs.clone()
-        return torch.baddbmm(
+        return plus_product(
             start_outputs, self._mix, self._gram if batch is None else _rows(self._gram, batch).mT
         )
 
@@ -89,7 +90,7 @@ class _GramFirst:
             self._mix.scatter_add_(2, self._batch[:, None].expand_as(error), error * -rate)
 
     def result(self) -> Layer:
-        return torch.baddbmm(self._start[0], self._mix, self._inputs), self._start[1] + self._mix.sum(2)
+        return plus_product(self._start[0], self._mix, self._inputs), self._start[1] + self._mix.sum(2)
 
 
 @torch.inference_mode()
@@ -116,9 +117,7 @@ def train_group(
             error = outputs.softmax(1).sub_(targets)
             rate = recipe.learning_rate / targets.shape[2]
             for layer in reversed(later):
-                below = torch.ops.aten.threshold_backward(
-                    torch.bmm(layer.weight.mT, error), hidden.pop(), 0.0
-                )
+                below = torch.ops.aten.threshold_backward(product(layer.weight.mT, error), hidden.pop(), 0.0)
                 layer.step(error, rate, pull)
                 error = below
             first.step(error, rate, pull)
