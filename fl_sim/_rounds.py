@@ -20,7 +20,7 @@ from fl_sim._flower_internals import quiet_flower
 from fl_sim._identity import run_identity
 from fl_sim._models import Weights, load_weights
 from fl_sim._recorder import Progress, Recorder
-from fl_sim._run_folder import CONFIG, DEVICES, MODEL, read_summary, write_atomically, write_summary
+from fl_sim._run_folder import CONFIG, MODEL, read_summary, write_atomically, write_summary
 from fl_sim._stopping import reason_to_stop
 from fl_sim._training._autograd import score
 from strategies import ResourceAware
@@ -31,7 +31,6 @@ from strategies._ledger import last_account
 # A test loss this many times the untrained model's counts as divergence, even if it is still finite.
 _DIVERGED_LOSS_RATIO = 1000.0
 _REPLY_TIMEOUT_S = 24 * 3600.0
-_ROWS_AT_ONCE = 100_000
 
 
 def run_rounds(
@@ -146,13 +145,7 @@ def _restore_clients(grid: DeviceGrid, arrays: Arrays) -> None:
 
 
 def _restore_wrapper(strategy: ResourceAware, folder: Path) -> None:
-    import pandas as pd
+    from fl_sim._runs import device_chunks, load_run  # pandas is slow to load, and only resuming needs it
 
-    with pd.read_csv(
-        folder / DEVICES,
-        float_precision="round_trip",
-        dtype={"device": str, "note": str},
-        chunksize=_ROWS_AT_ONCE,
-    ) as chunks:
-        for rows in chunks:
-            strategy.restore(rows)
+    for rows in device_chunks(load_run(folder)):
+        strategy.restore(rows)
