@@ -1,0 +1,161 @@
+"""Seconds a round beside stock Flower, pfl and a plain torch loop, once all have reached the same model."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.numpy import load_file
+
+from fl_sim._experiment import Experiment
+from fl_sim._runner import continue_run, create_run
+from fl_sim._settings_io import load_settings
+from fl_sim._training._cohort import Cohort, one_torch_thread
+from fl_sim._training._products import linear
+from tests.loopback import run_isolated
+
+PEERS = Path(__file__).parent / "peers"
+WARM_UP_ROUNDS = 2
+# The distance between two final models, as a share of the distance that training moved them.
+# Rounding grows over many steps through ReLUs.
+AGREEMENT = {"logistic": 1e-4, "mlp": 2e-2, "cnn": 2e-2}
+LOGISTIC = [
+    {"fleet.devices": 50, "data.samples-per-device": 500, "rounds": 42},
+    {"fleet.devices": 1000, "data.samples-per-device": 60, "rounds": 7},
+]
+NETWORKS = [
+    {
+        "model.name": model,
+        "train.batch-size": size,
+        "train.learning-rate": 0.05,
+        "fleet.devices": 10,
+        "rounds": 5,
+    }
+    for model in ("mlp", "cnn")
+    for size in (None, 50)
+]
+
+
+class Contest:
+    """One task, which fl-sim has run and the peers can now run."""
+
+    def __init__(self, scratch: Path, data_dir: Path, settings: dict) -> None:
+        # Under fading, no round can reuse the allocation before it.
+        common = {
+            "data.name": "mnist",
+            "data.dir": data_dir,
+            "radio.fading": "rayleigh",
+            "out": scratch / "run",
+        }
+        folder, self.experiment = create_run(load_settings(None, settings | common))
+        ends_s = [time.perf_counter()]
+        continue_run(folder, self.experiment, lambda row: ends_s.append(time.perf_counter()))
+        self.scratch, self.ours_s = scratch, float(np.diff(ends_s)[WARM_UP_ROUNDS:].mean())
+        trained, start = load_file(folder / "model.safetensors"), self.experiment.initial_weights
+        self._start = np.concatenate([array.ravel() for array in start.values()])
+        self._trained = np.concatenate([trained[name].ravel() for name in start])
+        _export(self.experiment, self._start, scratch)
+
+    def flower(self, wrap: bool = False) -> None:
+        nodes = f"num-supernodes={len(self.experiment.fleet)} client-resources-num-cpus=1"
+        config = f"task={json.dumps(str(self.scratch))} wrap={json.dumps(wrap)}"
+        command = ["flwr", "run", PEERS, "--stream", "--federation-config", nodes, "--run-config", config]
+        output = run_isolated(command, self.scratch / "flower", timeout=1800).stdout
+        if not (self.scratch / "flwr run.npz").exists():
+            raise SystemExit(output)
+
+    def script(self, python: str, name: str) -> None:
+        subprocess.run([python, PEERS / name, self.scratch], check=True, stdout=subprocess.DEVNULL)
+
+    def seconds(self, peer: str) -> float:
+        result = np.load(self.scratch / f"{peer}.npz")
+        apart = np.linalg.norm(result["weights"] - self._trained) / np.linalg.norm(
+            self._trained - self._start
+        )
+        if not apart < AGREEMENT[self.experiment.settings.model.name]:
+            raise SystemExit(f"{peer} reached another model: {apart:.1e} of the way apart.")
+        theirs_s = float(result["round_s"][WARM_UP_ROUNDS:].mean())
+        print(f"  {peer}: {theirs_s:.3f} s, {theirs_s / self.ours_s:.1f}x ours (models {apart:.0e} apart)")
+        return theirs_s
+
+
+@contextmanager
+def contest(data_dir: Path, settings: dict) -> Iterator[Contest]:
+    with tempfile.TemporaryDirectory() as scratch:
+        held = Contest(Path(scratch), data_dir, settings)
+        recipe = held.experiment.recipe
+        print(
+            f"{held.experiment.settings.model.name}, {len(held.experiment.fleet)} x {recipe.samples(0)}, "
+            f"batch {recipe.batch_size or 'full'}: {held.ours_s:.4f} s a round"
+        )
+        yield held
+
+
+def _export(experiment: Experiment, start: np.ndarray, folder: Path) -> None:
+    recipe, devices, rounds = experiment.recipe, range(len(experiment.fleet)), experiment.settings.rounds
+    inputs, labels = recipe.data(np.stack([recipe.partition.rows(device) for device in devices]))
+    orders = [
+        [recipe.orders(r + 1, d).numpy() for d in devices] for r in range(rounds if recipe.batch_size else 0)
+    ]
+    for name, array in {"inputs": inputs, "labels": labels, "orders": orders, "start": start}.items():
+        np.save(folder / f"{name}.npy", np.asarray(array))
+    facts = {name: getattr(recipe, name) for name in ("learning_rate", "batch_size", "local_iterations")}
+    (folder / "recipe.json").write_text(
+        json.dumps(facts | {"model": experiment.settings.model.name, "rounds": rounds})
+    )
+
+
+def _best_seconds(work, repeats: int = 5) -> float:
+    times_s = []
+    for _ in range(repeats):
+        start_s = time.perf_counter()
+        work()
+        times_s.append(time.perf_counter() - start_s)
+    return min(times_s)
+
+
+def kernel_share(experiment: Experiment) -> None:
+    """Local training alone, in the FLOPs of plain SGD, against the quickest large matrix product."""
+    square, devices = torch.randn(2048, 2048), list(range(len(experiment.fleet)))
+    peak = 2 * 2048**3 / min(_best_seconds(lambda f=f: f(square, square)) for f in (torch.mm, linear))
+    with one_torch_thread() as threads:
+        cohort = Cohort(experiment.settings.model.name, experiment.model, experiment.recipe, threads)
+        seconds = _best_seconds(lambda: dict(cohort.train(experiment.initial_weights, devices, 1, 0.0)), 3)
+        cohort.close()
+    recipe = experiment.recipe
+    speed = (
+        experiment.work.flops_per_sample * recipe.partition.sizes.sum() * recipe.local_iterations / seconds
+    )
+    print(f"  kernel: {seconds:.4f} s, {speed / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {speed / peak:.0%}")
+
+
+def logistic(data_dir: Path, pfl_python: str | None) -> None:
+    for settings in LOGISTIC:
+        with contest(data_dir, settings) as held:
+            kernel_share(held.experiment)
+            wrap = settings is LOGISTIC[0]
+            held.flower(wrap)
+            stock_s = held.seconds("flwr run")
+            if wrap:
+                print(f"  the wrapper and mod add {held.seconds('wrapped') / stock_s - 1:+.1%} a round")
+            if pfl_python is None:
+                print("  pfl: not measured. Give --pfl-python.")
+            else:
+                held.script(pfl_python, "pfl_fedavg.py")
+                held.seconds("pfl")
+
+
+def networks(data_dir: Path) -> None:
+    for settings in NETWORKS:
+        with contest(data_dir, settings) as held:
+            kernel_share(held.experiment)
+            held.flower()
+            held.script(sys.executable, "torch_loop.py")
+            faster_s = min(held.seconds("flwr run"), held.seconds("torch loop"))
+            print(f"  against the faster: {faster_s / held.ours_s:.2f}x")
