@@ -9,6 +9,9 @@ import pandas as pd
 from fl_sim._errors import UserError
 
 CHUNK_BYTES = 2 << 20
+# From pandas 3.1 the default is exact, and this argument is deprecated.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def csv_chunks(
@@ -25,7 +28,7 @@ def csv_chunks(
                     dtype=dict(types),
                     keep_default_na=False,
                     na_values={column: ["", "nan"] for column, kind in types.items() if kind == "float64"},
-                    float_precision="round_trip",
+                    **_EXACT_FLOATS,
                 )
                 if missing := types.keys() - set(frame.columns):
                     raise ValueError(f"it has no column {min(missing)}")

@@ -87,7 +87,8 @@ def _draw_map(figure: Figure, fleet: Fleet, energy_j: Floats) -> None:
     spent_j, size = energy_j[order], _dots(len(order))
     is_log = spent_j[-1] > 20 * spent_j[0]
     shaded = axes.scatter(
-        *fleet.position_m[order].T,
+        fleet.position_m[order, 0],
+        fleet.position_m[order, 1],
         c=spent_j,
         cmap="viridis_r",
         norm=LogNorm() if is_log else Normalize(0.0),

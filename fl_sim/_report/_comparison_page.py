@@ -58,9 +58,11 @@ def _warnings(runs: Sequence[Run], groups: Sequence[Group], unfinished: Sequence
         )
     if unfinished:
         failed = sum(cell.status == "failed" for cell in unfinished)
+        opened = {run.folder.resolve() for run in runs}
+        absent = sum(cell.folder.resolve() not in opened for cell in unfinished)
         warnings.append(
-            f"The study has {counted(failed, 'failed cell')} and {len(unfinished) - failed} pending. "
-            "A cell that left no run counts in no figure."
+            f"The study has {counted(failed, 'failed cell')} and {len(unfinished) - failed} pending."
+            + (f" Of these, {absent} left no run, and count in no figure below." if absent else "")
         )
     for status, what in (("running", "Unfinished"), ("diverged", "Diverged")):
         if names := [
@@ -82,7 +84,7 @@ def _target_section(groups: Sequence[Group], target: float) -> Section:
     exact = group_costs(groups, [target])
     exact["pareto"] = on_frontier(exact)
     costs = exact.set_index("label")
-    charts = cost_charts(costs, target)
+    charts = cost_charts(groups, costs, target)
     if exact["pareto"].any() and len(groups) > 1:
         charts.insert(0, pareto_chart(groups, costs, target))
     caption = f"The cost up to the first round at or above {percent(target)} accuracy."

@@ -3,7 +3,7 @@
 `costs` is always the rows of `cost_to_accuracy` for that target, indexed by label.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,8 +19,9 @@ from fl_sim._report._drawing import cost_axis, legend_below, pages, wrapped
 from fl_sim._report._series import Series, join_groups
 from fl_sim._report._wording import COST_TITLES, listed, lower_bound, number, percent
 
-_MOST_ROWS, _MOST_STYLED = 36, 12
-_LABEL_CHARACTERS = 26
+_MOST_ROWS, _MOST_STYLED, _MOST_WITH_BARS = 36, 12, 10
+_LABEL_CHARACTERS = 24
+_CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
 # Costs this close are one cost, computed by two routes.
 _TIE = 1e-9
 
@@ -39,15 +40,25 @@ def target_name(target: float) -> str:
     return percent(target).removesuffix("%")
 
 
-def cost_charts(costs: pd.DataFrame, target: float) -> list[Chart]:
+def cost_charts(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> list[Chart]:
     caption = f"Energy and time to first reach {percent(target)} accuracy."
     if costs["energy_j_ci95"].notna().any():
-        caption += " Dots are means over seeds, and bars are 95% intervals."
+        caption += " Dots are means over seeds, and bars are 95% intervals, which may run off the plot."
     if costs["energy_j"].isna().any():
         caption += " An open triangle is a lower bound, where a run never got there."
+    key, lines = join_groups(groups)
+    names = {
+        group.label: f"{line.label}, {setting_text(group.settings[key])}" if key else line.label
+        for line in lines
+        for group in line.groups
+    }
     return [
-        Chart(f"cost-{target_name(target)}{suffix}", caption, partial(_draw_costs, costs, labels, target))
-        for suffix, labels in pages(list(costs.index), _MOST_ROWS)
+        Chart(
+            f"cost-{target_name(target)}{suffix}",
+            caption,
+            partial(_draw_costs, costs, {group.label: names[group.label] for group in some}, key, target),
+        )
+        for suffix, some in pages(groups, _MOST_ROWS)
     ]
 
 
@@ -58,7 +69,8 @@ def pareto_chart(groups: Sequence[Group], costs: pd.DataFrame, target: float) ->
         "The frontier passes through the means that no other beats in both."
     )
     if costs["energy_j_ci95"].notna().any():
-        caption += " Bars are 95% intervals over seeds."
+        which = "" if len(costs) <= _MOST_WITH_BARS else ", for the points on the frontier"
+        caption += f" Bars are 95% intervals over seeds{which}, and may run off the plot."
     if key:
         caption += f" Each line follows {key}, whose values stand beside one of them."
     if missed := list(costs.index[costs["energy_j"].isna()]):
@@ -74,27 +86,44 @@ def _ends(costs: pd.DataFrame, cost: str) -> list[pd.Series]:
     return [costs[cost] + sign * costs[f"{cost}_ci95"] for sign in (-1, 1)]
 
 
-def _draw_costs(costs: pd.DataFrame, labels: Sequence[str], target: float, figure: Figure) -> None:
-    rows, places = costs.loc[list(labels)], np.arange(len(labels))
-    names = [wrapped(label, _LABEL_CHARACTERS) for label in labels]
-    row_in = max(0.23, 0.115 * max(name.count("\n") + 1 for name in names) + 0.03)
-    figure.set_figheight(0.55 + row_in * len(rows))
+def _draw_costs(
+    costs: pd.DataFrame, names: Mapping[str, str], key: str | None, target: float, figure: Figure
+) -> None:
+    """`names` has the text for each group to draw, by its label."""
+    rows, places = costs.loc[list(names)], np.arange(len(names))
+    texts = [wrapped(name, _LABEL_CHARACTERS) for name in names.values()]
+    row_in = max(0.19, 0.115 * max(text.count("\n") + 1 for text in texts) + 0.03)
+    figure.set_figheight(0.6 + row_in * len(rows))
     panels = figure.subplots(1, 2, sharey=True)
-    panels[0].set_yticks(places, names)
+    panels[0].set_yticks(places, texts)
     panels[0].set_ylim(len(rows) - 0.6, -0.75)
     for axes, cost in zip(panels, ("energy_j", "time_s"), strict=True):
-        everywhere = costs[cost].fillna(costs[f"{cost}_at_least"])
-        cost_axis(axes, "x", everywhere, ends=_ends(costs, cost), most_ticks=3, margin=0.15)
+        bounds = costs[f"{cost}_at_least"].where(lambda bound: bound > 0)
+        cost_axis(axes, "x", costs[cost].fillna(bounds), ends=_ends(costs, cost), most_ticks=4)
         axes.hlines(places, *_visible(_ends(rows, cost), axes.get_xlim()), color=COLOURS[0], linewidth=0.9)
         axes.plot(rows[cost], places, "o", color=COLOURS[0], clip_on=False)
-        (bounds,) = axes.plot(rows[f"{cost}_at_least"], places, ">", color=COLOURS[1], mfc="white", ms=4.5)
-        for place, value, mean in zip(places, everywhere.loc[rows.index], rows[cost], strict=True):
-            text = lower_bound(value) if np.isnan(mean) else number(value)
-            axes.annotate(text, (value, place), (0, 3.2), textcoords="offset points", ha="center", size=6)
+        (missed,) = axes.plot(bounds.loc[rows.index], places, ">", color=COLOURS[1], mfc="white", ms=4.5)
+        for place, label in enumerate(rows.index):
+            _write_cost(axes, place, rows.at[label, cost], bounds[label])
         axes.set_xlabel(_title(cost, target), fontsize=7)
         axes.tick_params(axis="y", length=0)
-    if rows["energy_j"].isna().any():
-        legend_below(figure, [(bounds, "Lower bound: not every run got there")])
+        axes.spines["left"].set_visible(False)
+    entries = [(missed, "Lower bound: not every run got there")] if rows["energy_j"].isna().any() else []
+    legend_below(figure, entries)
+    if key:
+        figure.suptitle(f"Rows end in the value of {key}", fontsize=7)
+
+
+def _write_cost(axes: Axes, place: int, mean: float, bound: float) -> None:
+    """Above its dot, and within the plot."""
+    value = bound if np.isnan(mean) else mean
+    if np.isnan(value):
+        axes.text(0.5, place, "never reached", transform=axes.get_yaxis_transform(), size=6, **_CENTRED)
+        return
+    across = (axes.transScale + axes.transLimits).transform((value, place))[0]
+    side, shift = ("left", -2) if across < 0.15 else ("right", 2) if across > 0.85 else ("center", 0)
+    text = lower_bound(value) if np.isnan(mean) else number(value)
+    axes.annotate(text, (value, place), (shift, 3), textcoords="offset points", ha=side, size=6)
 
 
 def _visible(ends: Sequence[pd.Series], limits: tuple[float, float]) -> list[pd.Series]:
@@ -107,10 +136,11 @@ def _draw_pareto(
 ) -> None:
     figure.set_figheight(2.5)
     axes = figure.subplots()
-    for which, cost in (("x", "time_s"), ("y", "energy_j")):
-        cost_axis(axes, which, costs[cost], ends=_ends(costs, cost), margin=0.08)
-    axes.set(xlabel=_title("time_s", target), ylabel=_title("energy_j", target))
     best = costs[on_frontier(costs)].sort_values("time_s")
+    barred = costs if len(costs) <= _MOST_WITH_BARS else best
+    for which, cost in (("x", "time_s"), ("y", "energy_j")):
+        cost_axis(axes, which, costs[cost], ends=_ends(barred, cost), margin=0.08)
+    axes.set(xlabel=_title("time_s", target), ylabel=_title("energy_j", target))
     (frontier,) = axes.plot(
         [best["time_s"].iloc[0], *best["time_s"], axes.get_xlim()[1]],
         [axes.get_ylim()[1], *best["energy_j"], best["energy_j"].iloc[-1]],
@@ -127,7 +157,9 @@ def _draw_pareto(
         style = series_style(index if len(lines) <= _MOST_STYLED else len(entries))
         if not is_styled:
             style = {"color": "0.6", "marker": ".", "linestyle": "-", "zorder": 1.8}
-        handle = _draw_line(axes, rows, style | ({} if key else {"linestyle": "none"}))
+        style |= {} if key else {"linestyle": "none"}
+        _draw_bars(axes, rows[rows.index.isin(barred.index)], style["color"])
+        (handle,) = axes.plot(rows["time_s"], rows["energy_j"], markersize=4, linewidth=0.9, **style)
         if is_styled:
             entries.append((handle, line.label + ("" if rows["energy_j"].notna().any() else " (missed)")))
         else:
@@ -138,11 +170,10 @@ def _draw_pareto(
     legend_below(figure, [*entries, *others, (frontier, "Pareto frontier")], title)
 
 
-def _draw_line(axes: Axes, rows: pd.DataFrame, style: dict[str, Any]) -> Any:
-    bars: dict[str, Any] = {"color": style["color"], "linewidth": 0.5, "alpha": 0.45, "zorder": 1.5}
+def _draw_bars(axes: Axes, rows: pd.DataFrame, colour: str) -> None:
+    bars: dict[str, Any] = {"color": colour, "linewidth": 0.5, "alpha": 0.45, "zorder": 1.5}
     axes.hlines(rows["energy_j"], *_visible(_ends(rows, "time_s"), axes.get_xlim()), **bars)
     axes.vlines(rows["time_s"], *_visible(_ends(rows, "energy_j"), axes.get_ylim()), **bars)
-    return axes.plot(rows["time_s"], rows["energy_j"], markersize=4, linewidth=0.9, **style)[0]
 
 
 def _write_values(axes: Axes, costs: pd.DataFrame, key: str, lines: Sequence[Series]) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -21,7 +22,7 @@ from fl_sim._report._series import join_groups
 from fl_sim._report._wording import COST_TITLES
 
 _MOST_OVERLAID, _MOST_PANELS = 10, 10
-_POINTS = 200
+_POINTS, _MARKERS = 200, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,8 @@ def curve_charts(groups: Sequence[Group]) -> list[Chart]:
     else:
         key = None
         for suffix, few in pages(groups, _MOST_OVERLAID):
-            figures.append((suffix, [("", [(g, g.label) for g in few])], [g.label for g in few]))
+            labels = [g.label + ("" if any(len(r.rounds) for r in g.runs) else " (no rounds)") for g in few]
+            figures.append((suffix, [("", list(zip(few, labels, strict=True)))], labels))
 
     note = ""
     if any(len(group.runs) > 1 for group in groups):
@@ -74,6 +76,10 @@ def curve_charts(groups: Sequence[Group]) -> list[Chart]:
             " Lines are means over seeds and bands are 95% intervals, over the range that every seed covers."
         )
     curves = {cost: {group: group_curves(group, cost) for group in groups} for cost in ("energy_j", "time_s")}
+    if any(len(g.runs) > 1 and c.half_width is None for by in curves.values() for g in by for c in by[g]):
+        note += " Where the seeds have no range in common, each is drawn by itself."
+    if key and len(lines) > 1:
+        note += " The other panels' lines are in grey."
     return [
         Chart(
             f"accuracy-{cost.partition('_')[0]}{suffix}",
@@ -109,9 +115,12 @@ def _draw(
 
     for axes, (title, members) in zip(grid, panels, strict=False):
         axes.set_title(wrapped(title, 24, 3), fontsize=7, pad=3)
+        if len(panels) > 1:
+            backdrop = [np.column_stack([curve.cost, 100 * curve.accuracy]) for curve in every]
+            axes.add_collection(LineCollection(backdrop, colors="0.85", linewidths=0.4, zorder=0.9))
         for group, entry in members:
             for curve in curves[group]:
-                _draw_curve(axes, curve, entries.index(entry))
+                _draw_curve(axes, curve, entries.index(entry), band_alpha=min(0.18, 0.6 / len(members)))
     if len(panels) < len(grid):
         grid[-1].remove()
         grid[-1 - columns].tick_params(labelbottom=True)
@@ -125,11 +134,13 @@ def _draw(
     legend_below(figure, handles, legend_title)
 
 
-def _draw_curve(axes: Axes, curve: Curve, index: int) -> None:
+def _draw_curve(axes: Axes, curve: Curve, index: int, band_alpha: float) -> None:
     style = series_style(index)
     # Staggered, so that curves which coincide still each show their marker.
-    marked = (0.02 + 0.25 * (index * 0.382 % 1), 0.25) if len(curve.cost) > 8 else None
+    shares = (np.arange(_MARKERS) + index * 0.382 % 1) / _MARKERS
+    places = curve.cost[0] * (curve.cost[-1] / curve.cost[0]) ** shares
+    marked = np.searchsorted(curve.cost, places).clip(max=len(curve.cost) - 1).tolist()
     axes.plot(curve.cost, 100 * curve.accuracy, markevery=marked, linewidth=0.9, markersize=3.2, **style)
     if curve.half_width is not None:
         edges = [100 * np.clip(curve.accuracy + sign * curve.half_width, 0, 1) for sign in (-1, 1)]
-        axes.fill_between(curve.cost, edges[0], edges[1], color=style["color"], alpha=0.13, linewidth=0)
+        axes.fill_between(curve.cost, edges[0], edges[1], color=style["color"], alpha=band_alpha, linewidth=0)

@@ -66,7 +66,10 @@ def render(chart: Chart, formats: Sequence[str]) -> dict[str, bytes]:
 
 
 def wrapped(text: str, width: int, most_lines: int = 4) -> str:
-    return textwrap.fill(printable(text), width, max_lines=most_lines, placeholder="…")
+    options: dict[str, Any] = {"max_lines": most_lines, "placeholder": "…", "break_on_hyphens": False}
+    if most_lines == 1 and len(text) > width:
+        return f"{printable(text)[: width - 1]}…"
+    return textwrap.fill(printable(text), width, **options)
 
 
 def legend_below(figure: Figure, entries: Sequence[tuple[Artist, str]], title: str | None = None) -> None:
@@ -113,13 +116,13 @@ def cost_axis(
     least, most = (shown.min(), shown.max()) if shown.size and shown.any() else (0.0, 1.0)
     low, high = np.min(reach, initial=least), np.max(reach, initial=most)
     if least > 0 and most / least >= _LOG_FROM_RATIO:
-        low, high = max(low, least / 3), min(high, most * 3)
+        low, high = max(low, least / 2), min(high, most * 2)
         pad = (high / low) ** margin
         axes.set(**{f"{which}scale": "log", f"{which}lim": (low / pad, high * pad)})
         axis.set_major_locator(FixedLocator(log_ticks(low / pad, high * pad, most_ticks)))
         axis.set_minor_locator(NullLocator())
     else:
-        low, high = max(low, 0.0), min(high, most * 3)
+        low, high = max(low, 0.0), min(high, most * 2)
         pad = max(high - low, 0.02 * high) * margin
         axes.set(**{f"{which}lim": (max(low - pad, 0.0), high + pad)})
         axis.set_major_locator(MaxNLocator(most_ticks, steps=[1, 2, 5, 10]))

@@ -141,7 +141,7 @@ def _thinning_note(shown: pd.DataFrame, rows: pd.DataFrame, kept: str) -> str:
 
 def _places(bars: int, devices: int) -> Floats:
     """The middle of each bar on an axis of ranks from 1."""
-    return 0.5 + (np.arange(bars, dtype=float) + 0.5) * devices / bars
+    return np.asarray(0.5 + (np.arange(bars) + 0.5) * devices / bars)
 
 
 def _device_axes(figure: Figure, shown: pd.DataFrame, devices: int, order: str) -> Axes:

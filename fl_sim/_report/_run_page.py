@@ -1,6 +1,7 @@
 """The page of one run."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import pandas as pd
 
@@ -12,7 +13,6 @@ from fl_sim._report._run_charts import accuracy_chart, bandwidth_chart, fairness
 from fl_sim._report._tables import cost_cells, data_table, text_table
 from fl_sim._report._usage import device_usage, fullest_round, jain_index
 from fl_sim._report._wording import COST_TITLES, MISSING, counted, number, percent
-from fl_sim._run_folder import _INPUTS
 from fl_sim._runs import Run
 from fl_sim._settings_io import DEFAULTS
 
@@ -54,7 +54,9 @@ def run_page(run: Run, targets: Sequence[float]) -> Page:
             timeline_chart(rows, settings["allocation.deadline-s"] or None),
             bandwidth_chart(rows, settings["radio.bandwidth-mhz"] * 1e6),
         ]
-        text = f"The first round with the most participants, who number {len(rows):,}."
+        text = (
+            f"Round {rows['round'].iloc[0]} has {counted(len(rows), 'participant')}, and no round has more."
+        )
         sections.append(Section("One round", charts, text=text))
     else:
         warnings.append("No device took part in any round.")
@@ -70,10 +72,12 @@ def run_page(run: Run, targets: Sequence[float]) -> Page:
 
 
 def _cost_table(costs: pd.DataFrame) -> Table:
+    caption = "The cost up to the first round at or above each accuracy."
+    if not costs["reached"].all():
+        caption += " Where the run never got there, > stands before all that it spent."
     return Table(
         "cost-to-accuracy",
-        "The cost up to the first round at or above each accuracy. "
-        "For one that was never reached, > stands before all that the run spent.",
+        caption,
         ("Run", "Accuracy", "Reached", *COST_TITLES.values()),
         "lrlrrr",
         [
@@ -108,7 +112,10 @@ def _totals_table(run: Run) -> Table:
 
 
 def _settings_table(run: Run) -> Table:
-    values = run.settings | {key: kept for key, kept in _INPUTS.items() if run.settings[key]}
+    values, folder = dict(run.settings), run.folder.resolve()
+    for key in ("fleet.file", "radio.trace"):
+        if values[key] and Path(values[key]).is_relative_to(folder):
+            values[key] = Path(values[key]).relative_to(folder).as_posix()
     rows = [
         (key, setting_text(values[key]), "" if values[key] == DEFAULTS[key] else setting_text(DEFAULTS[key]))
         for key in sorted(values, key=lambda key: values[key] == DEFAULTS[key])

@@ -18,7 +18,7 @@ def cost_cells(row: Mapping[str, Any]) -> list[str]:
         is_count = cost == "rounds" and row["runs"] == 1
         if row["reached"] < row["runs"]:
             bound = row[f"{cost}_at_least"]
-            cells.append(f"> {bound:,.0f}" if is_count else lower_bound(bound))
+            cells.append(f"> {bound:,.0f}" if is_count and bound else lower_bound(bound))
         else:
             cells.append(f"{row[cost]:,.0f}" if is_count else with_interval(row[cost], row[f"{cost}_ci95"]))
     return cells
@@ -27,7 +27,7 @@ def cost_cells(row: Mapping[str, Any]) -> list[str]:
 def data_table(runs: Sequence[Run]) -> Table:
     keys = ("name", "train_samples", "test_samples", "checksum")
     used = Counter(tuple(run.summary["data"][key] for key in keys) for run in runs)
-    exact = [(*data, count) for data, count in used.items()]
+    exact: list[Any] = [(*data, count) for data, count in used.items()]
     return Table(
         "data",
         "The data used. Training samples are summed over the devices. The checksum covers the whole set.",

@@ -26,6 +26,8 @@ def with_interval(mean: float, half_width: float) -> str:
 
 def lower_bound(value: float) -> str:
     """Rounded down, so that it stays a bound."""
+    if value == 0:
+        return MISSING
     return f"> {number(float(Context(_DIGITS, ROUND_FLOOR).create_decimal(repr(float(value)))))}"
 
 

@@ -56,7 +56,8 @@ def write_report(
 
 def _files(page: Page, with_files: bool) -> dict[str, bytes]:
     """Everything is made before anything is written, so that a failure leaves an earlier report whole."""
-    files, svgs = {}, {}
+    files: dict[str, bytes] = {}
+    svgs = {}
     for section in page.sections:
         for chart in section.charts:
             pictures = render(chart, ("svg", "pdf", "png") if with_files else ("svg",))
