@@ -127,7 +127,7 @@ def test_price_aware_costs_less_than_random_and_starves_none(seed):
 @pytest.mark.parametrize("deadline_s", [None, 0.2])
 def test_patience_bounds_the_wait_of_a_very_costly_device(deadline_s):
     # Within the deadline device 0 needs nearly the whole band, so it cannot train beside another.
-    fleet = Fleet(gain=[8.2e-15] + [1e-9] * 5, samples=100)
+    fleet = Fleet(gain=[5.84e-15] + [1e-9] * 5, samples=100)
     options = {"fleet": fleet, "deadline_s": deadline_s, "payload_bits": 6e3, "bandwidth_hz": 1e5}
     waits = [
         longest_wait(

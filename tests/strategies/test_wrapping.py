@@ -311,6 +311,13 @@ def test_an_own_start_method_is_not_passed_over_in_silence(caplog):
     assert "not OwnLoop.start" in caplog.text
 
 
+def test_a_round_that_an_outer_wrapper_keeps_from_the_ledger_is_reported(caplog):
+    inside = ResourceAware(flower.FedAvg(fraction_evaluate=0.0))
+    outside = flower.DifferentialPrivacyServerSideFixedClipping(inside, 0.1, 1.0, 2)
+    outside.start(Federation(2, client_app(altered(lambda content: 1 / 0))), initial_model(), 2)
+    assert "Put ResourceAware outside other wrappers" in caplog.text
+
+
 def test_imports_stay_light_through_a_whole_run(tmp_path):
     script = f"""
 import sys
