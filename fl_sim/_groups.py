@@ -73,16 +73,16 @@ def telling_keys(all_settings: Sequence[Mapping[str, Any]]) -> list[str]:
 def distinct_labels(
     names: Sequence[str], all_settings: Sequence[Mapping[str, Any]], fallbacks: Sequence[str]
 ) -> list[str]:
-    """Each name, with the settings that tell it from its namesakes."""
+    """Each name, with the settings that tell it from its namesakes, unless those are a long jumble."""
     labels = list(names)
     for name in set(names):
         namesakes = [index for index, other in enumerate(names) if other == name]
         theirs = [all_settings[index] for index in namesakes]
         keys = telling_keys(theirs)
+        if len(keys) > _MOST_KEYS_IN_FULL and not _is_grid(theirs, keys):
+            keys = []
         for index in namesakes:
-            own = all_settings[index]
-            shown = keys if len(keys) <= _MOST_KEYS_IN_FULL else [k for k in keys if own[k] != theirs[0][k]]
-            parts = [name, *(short_setting(key, own[key]) for key in shown)]
+            parts = [name, *(short_setting(key, all_settings[index][key]) for key in keys)]
             labels[index] = ", ".join(filter(None, parts)) or fallbacks[index]
     taken: set[str] = set()
     for index, label in enumerate(labels):
@@ -113,6 +113,12 @@ def setting_text(value: Any) -> str:
 
 def _variety(all_settings: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> int:
     return len({tuple(settings[key] for key in keys) for settings in all_settings})
+
+
+def _is_grid(all_settings: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> bool:
+    """Whether it takes every one of `keys` to tell the settings apart."""
+    whole = _variety(all_settings, keys)
+    return all(_variety(all_settings, [other for other in keys if other != key]) < whole for key in keys)
 
 
 def _given_name(runs: Sequence["Run"]) -> str:

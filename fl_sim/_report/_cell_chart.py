@@ -93,7 +93,7 @@ def _draw_map(figure: Figure, fleet: Fleet, energy_j: Floats) -> None:
         cmap="viridis_r",
         norm=LogNorm() if is_log else Normalize(0.0),
         edgecolors="0.2",
-        linewidths=0.3 if size["s"] > 5 else 0.0,
+        linewidths=0.3 if size["s"] > 5 else 0.15 if size["s"] > 2 else 0.0,
         **size,
     )
     bar = figure.colorbar(shaded, label=_ENERGY_TITLE, format=FuncFormatter(lambda value, _: f"{value:g}"))

@@ -27,7 +27,8 @@ _PHASES = (
     ("compute_time_s", "Computing", "#005A8E"),
     ("upload_time_s", "Uploading", "#F2B84B"),
 )
-_MOST_NAMED, _MOST_BARS, _MOST_MARKED_ROUNDS, _MOST_POINTS = 20, 100, 40, 1000
+_MOST_NAMED, _MOST_SPACED, _MOST_BARS = 20, 60, 100
+_MOST_MARKED_ROUNDS, _MOST_POINTS = 40, 1000
 _ROUND_HEIGHT_IN = 2.7
 
 
@@ -62,7 +63,7 @@ def timeline_chart(rows: pd.DataFrame, deadline_s: float | None) -> Chart:
         lost = (shown["status"] != "ok").to_numpy()
         if lost.any():
             places = _places(len(shown), len(rows))[lost]
-            (crosses,) = axes.plot(start_s[lost], places, "x", color="black", clip_on=False, zorder=3)
+            (crosses,) = axes.plot(start_s[lost], places, "kX", ms=5, mec="white", mew=0.4, clip_on=False)
             entries.append((crosses, "Update lost"))
         end_s = rows["time_s"].max()
         if deadline_s is not None and deadline_s <= 2 * end_s:
@@ -160,7 +161,10 @@ def _device_axes(figure: Figure, shown: pd.DataFrame, devices: int, order: str) 
 
 def _bars(axes: Axes, left: Floats, right: ArrayLike, devices: int, colour: str) -> None:
     """One collection, which draws many times faster than a patch a bar."""
-    middle, half = _places(len(left), devices), 0.4 * devices / len(left)
+    # Gaps between very thin bars would shimmer.
+    has_gaps = len(left) <= _MOST_SPACED
+    middle, half = _places(len(left), devices), (0.4 if has_gaps else 0.5) * devices / len(left)
     x = np.column_stack([left, right, right, left])
     y = np.column_stack([middle - half, middle - half, middle + half, middle + half])
-    axes.add_collection(PolyCollection(list(np.stack([x, y], axis=-1)), facecolors=colour, linewidths=0))
+    corners = list(np.stack([x, y], axis=-1))
+    axes.add_collection(PolyCollection(corners, color=colour, linewidths=0 if has_gaps else 0.3))

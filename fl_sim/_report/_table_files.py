@@ -31,7 +31,6 @@ _LATEX = str.maketrans(
     }
 )
 _LIGATURE = re.compile(r"([-,])(?=\1)")
-_COLUMNS = {"l": "l", "r": "r", "p": r"p{0.5\linewidth}"}
 
 
 def to_csv(table: Table) -> str:
@@ -45,10 +44,11 @@ def to_csv(table: Table) -> str:
 
 def to_latex(table: Table) -> str:
     """A bare tabular, for the author to put in a float of their own."""
+    wrapping = rf"p{{{0.5 / max(table.align.count('p'), 1):.2f}\linewidth}}"
     lines = [
         f"% {printable(table.caption)}",
         r"% Needs \usepackage{booktabs}.",
-        rf"\begin{{tabular}}{{{''.join(_COLUMNS[letter] for letter in table.align)}}}",
+        rf"\begin{{tabular}}{{{table.align.replace('p', wrapping)}}}",
         r"\toprule",
         _latex_row(table.header),
         r"\midrule",

@@ -100,3 +100,9 @@ def test_default_targets(run, bests, stop, expected):
 def test_a_target_must_be_a_fraction(target, advice):
     with pytest.raises(UserError, match=advice):
         cost_to_accuracy([], [target])
+
+
+def test_runs_that_differ_in_much_go_by_their_folders(tmp_path):
+    much = {"rounds": 5, "radio.fading": "rayleigh", "compression.bits": 8, "model.name": "mlp"}
+    folders = [store_run(tmp_path / "plain"), store_run(tmp_path / "other", settings=much)]
+    assert cost_to_accuracy(map(load_run, folders), [0.5])["label"].tolist() == ["plain", "other"]
