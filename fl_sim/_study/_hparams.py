@@ -17,8 +17,6 @@ from strategies._tensorboard import event_file_name, file_header, scalar_event, 
 _TOTALS = {"accuracy": "accuracy", "energy_j": "total_energy_j", "time_s": "total_time_s"}
 # Enough to draw a curve. Each run's own events have every round.
 _MOST_POINTS = 100
-# TensorBoard's numbers are doubles.
-_MOST_EXACT = 2**53
 
 
 def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]) -> None:
@@ -34,7 +32,7 @@ def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]
     }
     if any(run.label for run in runs):
         columns = {"variant": [run.label for _, run in members]} | columns
-    columns["seed"] = [run.settings["seed"] for _, run in members]
+    columns["seed"] = [str(run.settings["seed"]) for _, run in members]
     if any(run.summary["status"] != "finished" for run in runs):
         columns["status"] = [run.summary["status"].replace("running", "failed") for _, run in members]
     columns = {key: _of_one_type(values) for key, values in columns.items()}
@@ -52,7 +50,7 @@ def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]
 
 def _of_one_type(values: list[Any]) -> list[Any]:
     """A column holds numbers or text, and a number that is sometimes unset has to be text."""
-    if all(is_number(value) and abs(value) <= _MOST_EXACT for value in values):
+    if all(map(is_number, values)):
         return [float(value) for value in values]
     return [setting_text(value) for value in values]
 

@@ -32,12 +32,12 @@ class LocalWorkers:
         self.count = count or self.cores
         self._all: list[Process] = []
         self._idle: list[Process] = []
-        self._is_closed = False
+        self._is_stopped = False
         self._lock = threading.Lock()
 
     def do(self, job: Job, on_progress: OnProgress) -> Outcome:
         with self._lock:
-            if self._is_closed:
+            if self._is_stopped:
                 return Outcome("failed", "The sweep was stopped.")
             self._idle = [process for process in self._idle if process.poll() is None]
             process = self._idle.pop() if self._idle else self._start()
@@ -60,7 +60,7 @@ class LocalWorkers:
 
     def stop(self) -> None:
         with self._lock:
-            self._is_closed = True
+            self._is_stopped = True
         for process in self._all:
             _end(process)
 

@@ -5,6 +5,7 @@ import logging
 import socket
 import tempfile
 import threading
+import warnings
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -21,6 +22,7 @@ Files = dict[str, bytes]
 
 _INPUT_KEYS = ("fleet.file", "radio.trace")
 _CONNECT_TIMEOUT_S = 10.0
+_CANCEL_TIMEOUT_S = 3.0
 _POLL_S = 0.5
 
 
@@ -49,7 +51,8 @@ class RayWorkers:
 
     def __init__(self, address: str, count: int | None) -> None:
         try:
-            ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):
+                ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
         except Exception as error:  # Ray raises many kinds
             raise UserError(f"Cannot join the Ray cluster at {address}: {error}") from None
         resources = ray.cluster_resources()  # type: ignore[no-untyped-call]
@@ -60,7 +63,7 @@ class RayWorkers:
             raise UserError(f"The cluster at {address} has no CPUs. If it scales up on demand, give --jobs.")
         # A job that kills its worker would only kill the next one.
         self._task: Any = ray.remote(num_cpus=1, max_retries=0)(_do_with_files)
-        self._is_closed = threading.Event()
+        self._is_stopped = threading.Event()
 
     def do(self, job: Job, on_progress: OnProgress) -> Outcome:
         folder = Path(job.folder)
@@ -69,8 +72,10 @@ class RayWorkers:
             needs_gpu = self._has_gpus and not job.source and job.settings["train.device"].startswith("cuda")
             task = self._task.options(num_gpus=int(needs_gpu)).remote(travelling, files)
             while not ray.wait([task], timeout=_POLL_S)[0]:
-                if self._is_closed.is_set():
-                    ray.cancel(task, force=True)
+                if self._is_stopped.is_set():
+                    # This lets the task clear its files away. Leaving the cluster then ends it for certain.
+                    ray.cancel(task)
+                    ray.wait([task], timeout=_CANCEL_TIMEOUT_S)
                     return Outcome("failed", "The sweep was stopped.")
             outcome, made = ray.get(task)
         except Exception as error:  # a lost worker, node or connection
@@ -82,7 +87,7 @@ class RayWorkers:
         return outcome
 
     def stop(self) -> None:
-        self._is_closed.set()
+        self._is_stopped.set()
 
     def close(self) -> None:
         ray.shutdown()

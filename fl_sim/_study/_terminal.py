@@ -77,7 +77,7 @@ def print_summary(folder: Path, slots: Sequence[Slot], runs: Sequence[Run], targ
         groups = group_runs(runs)
         console.print(_table(groups, targets or default_targets(groups)[-1:]))
         data = " and ".join(dict.fromkeys(run.summary["data"]["name"] for run in runs))
-        lines.append(f"Means over seeds, on {data}. After > comes a lower bound, where a seed fell short.")
+        lines.append(f"Means over seeds, on {data}. A cost after > is a lower bound: some seed fell short.")
     tally = Counter(map(_fate, slots))
     lines.append(f"Cells: {', '.join(f'{count} {fate}' for fate, count in tally.items())}.")
     lines += [f"Failed: {slot.cell.title}: {slot.error}" for slot in slots if slot.status == "failed"]
@@ -97,9 +97,8 @@ def _table(groups: Sequence[Group], targets: Sequence[float]) -> Table:
     costs = {(row["label"], row["target"]): row for row in group_costs(groups, targets).to_dict("records")}
     table = Table(box=None, pad_edge=False, collapse_padding=True)
     table.add_column("", overflow="fold")
-    to_targets = [f"{unit} to\n{100 * target:g}%" for target in targets for unit in ("J", "s")]
-    for heading in ("Seeds", "Accuracy", "Energy\nJ", "Time\ns", *to_targets):
-        table.add_column(heading, justify="right", overflow="fold")
+    for heading in ("Seeds", "Accuracy", "Energy\nJ", "Time\ns", "Target", "J to\ntarget", "s to\ntarget"):
+        table.add_column(heading, justify="right", no_wrap=True)
     for group in groups:
         finished = [run.summary for run in group.runs if run.summary["status"] == "finished"]
         seeds = str(len(finished)) + (f" of {len(group.runs)}" if len(finished) < len(group.runs) else "")
@@ -107,10 +106,16 @@ def _table(groups: Sequence[Group], targets: Sequence[float]) -> Table:
             format(fmean(summary[key] for summary in finished), style) if finished else "-"
             for key, style in (("accuracy", ".2%"), ("energy_j", ",.4g"), ("time_s", ",.4g"))
         ]
-        to_reach = [_cost(costs[group.label, t], key) for t in targets for key in ("energy_j", "time_s")]
-        table.add_row(group.label, seeds, *totals, *to_reach)
+        # A line a target, so that any number of them fits the terminal.
+        to_reach = [
+            "\n".join(_cost(costs[group.label, target], key) for target in targets)
+            for key in ("energy_j", "time_s")
+        ]
+        table.add_row(group.label, seeds, *totals, "\n".join(f"{100 * t:g}%" for t in targets), *to_reach)
     return table
 
 
 def _cost(row: Mapping[str, Any], key: str) -> str:
+    if not row["reached"]:
+        return "never"
     return f">{row[f'{key}_at_least']:,.4g}" if math.isnan(row[key]) else f"{row[key]:,.4g}"

@@ -103,5 +103,5 @@ def test_an_override_that_would_do_nothing_is_refused(tmp_path):
 def test_the_shipped_study_works_offline_and_is_not_taken_for_a_run():
     path = ROOT / "runs" / "tradeoff.toml"
     assert {cell.settings.data.name for cell in read_study(path, {}).cells} == {"mnist-sample"}
-    with pytest.raises(UserError, match="it is a study. Use `fl-sim sweep"):
+    with pytest.raises(UserError, match=r"it is a study\. Use `fl-sim sweep"):
         load_settings(path)

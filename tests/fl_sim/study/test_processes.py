@@ -79,7 +79,8 @@ def test_cells_run_on_a_ray_cluster(tmp_path):
     # Ray's sockets need a short path.
     with tempfile.TemporaryDirectory() as ray_files:
         command = ["sh", "-c", ON_RAY, "on-ray", ray_files, *sweep]
-        result = run_isolated(command, tmp_path / "flwr", cwd=tmp_path, env={"PYTHONPATH": str(ROOT)})
+        environment = {"PYTHONPATH": str(ROOT), "TMPDIR": ray_files}
+        result = run_isolated(command, tmp_path / "flwr", cwd=tmp_path, env=environment)
     assert result.returncode == 1 and "1 trained, 1 repriced, 1 failed" in result.stdout, result.stdout
     *sound, killed = json.loads((tmp_path / "out" / "sweep.json").read_text())["cells"]
     assert "on the cluster" in killed["error"] and (tmp_path / "out" / "report.html").exists()

@@ -123,8 +123,9 @@ def test_a_failure_stops_nothing_else_and_shows_in_the_summary(sweep, capsys):
     run = fl_sim.load_run(cells[2]["folder"])
     first, whole = run.rounds.iloc[0], run.summary
     figures = [f"{value:.4g}" for value in (whole["energy_j"], whole["time_s"], first.energy_j, first.time_s)]
-    row = ["[b]sound[/b]", "1", f"{whole['accuracy']:.2%}", *figures, f">{figures[0]}", f">{figures[1]}"]
-    assert row in [line.split() for line in shown.splitlines()]
+    row = ["[b]sound[/b]", "1", f"{whole['accuracy']:.2%}", *figures[:2], "10%", *figures[2:]]
+    lines = [line.split() for line in shown.splitlines()]
+    assert lines[lines.index(row) + 1] == ["100%", "never", "never"]
 
 
 @pytest.mark.parametrize(
@@ -166,9 +167,8 @@ def test_hparams_has_each_run_with_its_settings_and_costs(sweep):
         events = EventAccumulator(str(cell["folder"].parent / "hparams" / cell["folder"].name)).Reload()
         content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
         shown = metadata.parse_session_start_info_plugin_data(content).hparams
-        assert {key: value.number_value for key, value in shown.items()} == {
-            key: cell["settings"][key] for key in ("allocation.energy-weight", "seed")
-        }
+        assert set(shown) == {"allocation.energy-weight", "seed"} and shown["seed"].string_value == "0"
+        assert shown["allocation.energy-weight"].number_value == cell["settings"]["allocation.energy-weight"]
         run = fl_sim.load_run(cell["folder"])
         last = {tag: events.Scalars(tag)[-1].value for tag in events.Tags()["scalars"]}
         expected = {key: run.summary[key] for key in ("accuracy", "energy_j", "time_s")}
