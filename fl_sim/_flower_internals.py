@@ -1,4 +1,4 @@
-"""All that fl-sim takes from Flower beyond its public API. pyproject.toml bounds Flower's version for it."""
+"""What the simulator takes from Flower beyond its public API. pyproject.toml bounds the version for it."""
 
 import io
 import logging
@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord
+from flwr.app import Array, ArrayRecord, MetricRecord, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID
 from flwr.supercore.task_identity import TaskIdentity
 from numpy.typing import NDArray
 
 from strategies._arrays import NUMPY_STYPE
+from strategies._flower_internals import filled, records_of
 
 FIRST_FREE_NODE_ID = SUPERLINK_NODE_ID + 1
 
@@ -60,7 +61,16 @@ class _LiveArray(Array):
 
 def live_record(weights: dict[str, NDArray[Any]]) -> ArrayRecord:
     """A record that shares `weights`. Readers must not write to them."""
-    record = ArrayRecord()
-    for name, values in weights.items():
-        record[name] = _LiveArray(values)
-    return record
+    return filled(ArrayRecord, {name: _LiveArray(values) for name, values in weights.items()})
+
+
+class LiveContent(RecordDict):
+    """A reply that never leaves this process. Aggregation lists its records six times, and only to read."""
+
+    @property
+    def array_records(self) -> Any:
+        return records_of(self, ArrayRecord)
+
+    @property
+    def metric_records(self) -> Any:
+        return records_of(self, MetricRecord)

@@ -1,7 +1,9 @@
 """The loop of rounds, the same on both engines. It stands in for `Strategy.start`, which cannot resume."""
 
+import gc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +54,12 @@ def run_rounds(
         state = Checkpoint(Progress(*initial, *initial), identity, experiment.initial_weights)
     progress, divergence = state.progress, None
 
-    with quiet_flower(), np.errstate(over="ignore", invalid="ignore"), Recorder(folder, progress) as recorder:
+    with (
+        quiet_flower(),
+        _collector_skips_old_objects(),
+        np.errstate(over="ignore", invalid="ignore"),
+        Recorder(folder, progress) as recorder,
+    ):
         inner = _aggregation.inner_strategy(settings.aggregation)
         options = wrapper_options(settings, experiment.fleet, recipe.partition.sizes, experiment.work)
         strategy = ResourceAware(inner, **options)
@@ -98,6 +105,16 @@ def starting_point(folder: Path, experiment: Experiment) -> Checkpoint | None:
     if state.progress.rounds > experiment.settings.rounds:
         raise UserError(f"{folder} has {state.progress.rounds} rounds already. Set rounds to at least that.")
     return state
+
+
+@contextmanager
+def _collector_skips_old_objects() -> Iterator[None]:
+    """A round's messages set off garbage collections, which would each walk through all of torch."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def _train_round(strategy: ResourceAware, grid: DeviceGrid, server_round: int, weights: Weights) -> Weights:

@@ -7,6 +7,8 @@ import numpy as np
 from flwr.app import Array, ArrayRecord
 from numpy.typing import NDArray
 
+from strategies._flower_internals import entries, filled
+
 NUMPY_STYPE = "numpy.ndarray"
 
 
@@ -14,12 +16,9 @@ def values_of(record: ArrayRecord) -> dict[str, NDArray[Any]]:
     """A record's arrays. One in a format of its own counts as its bytes."""
     return {
         name: array.numpy() if array.stype == NUMPY_STYPE else np.frombuffer(array.data, dtype=np.uint8)
-        for name, array in record.items()
+        for name, array in entries(record).items()
     }
 
 
 def record_of(arrays: Iterable[tuple[str, NDArray[Any]]]) -> ArrayRecord:
-    record = ArrayRecord()
-    for name, array in arrays:
-        record[name] = Array.from_numpy_ndarray(array)
-    return record
+    return filled(ArrayRecord, {name: Array.from_numpy_ndarray(array) for name, array in arrays})

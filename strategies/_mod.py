@@ -12,8 +12,9 @@ from strategies import _keyed_random, _notes
 from strategies._arrays import record_of, values_of
 from strategies._checks import is_number
 from strategies._compression import Compression, compress, upload_bits
+from strategies._flower_internals import entries, filled, records_of
 from strategies._grant import Grant, Work, spend
-from strategies._notes import Note, Report, records_of
+from strategies._notes import Note, Report
 
 GRANT_STATE = "fl-sim.grant"
 UNSENT_STATE = "fl-sim.unsent"
@@ -42,20 +43,20 @@ def accounting_mod(message: Message, context: Context, call_next: ClientAppCalla
     metrics, and the size of the arrays that it returns. Messages without a grant pass through untouched.
     """
     order_record, reply_record = _take_note(message.content)
-    if not order_record:
+    order: Note = {} if order_record is None else dict(entries(order_record))
+    if not order:
         return call_next(message, context)
-    order: Note = dict(order_record.items())
     if "probe" in order:
         return Message(_introduction(context, reply_record), reply_to=message)
 
     # Read before the handler runs, which may consume the message's records.
     iterations = order.get("local_iterations") or _local_epochs(message.content, context)
     received = _model_in(message.content) if "bits" in order else None
-    context.state[GRANT_STATE] = order_record
+    entries(context.state)[GRANT_STATE] = order_record
     try:
         reply = call_next(message, context)
     finally:
-        context.state.pop(GRANT_STATE, None)
+        entries(context.state).pop(GRANT_STATE, None)
     if reply.has_error():
         return reply
     try:
@@ -63,7 +64,7 @@ def accounting_mod(message: Message, context: Context, call_next: ClientAppCalla
     except _FaultError as fault:
         note = {"fault": str(fault)}
     if reply_record is None:
-        reply.content[_notes.RECORD] = ConfigRecord(note)
+        entries(reply.content)[_notes.RECORD] = filled(ConfigRecord, note)
     else:
         reply.content.config_records[reply_record].update(_notes.prefixed(note))
     return reply
@@ -71,8 +72,8 @@ def accounting_mod(message: Message, context: Context, call_next: ClientAppCalla
 
 def _take_note(content: RecordDict) -> tuple[Any, str | None]:
     """Remove the wrapper's note, since handlers and Flower's own mods expect a single ConfigRecord."""
-    if _notes.RECORD in content:
-        return content.pop(_notes.RECORD), None
+    if (note := entries(content).pop(_notes.RECORD, None)) is not None:
+        return note, None
     for request_record, reply_record in _LEGACY_REPLY_RECORD.items():
         if request_record in content:
             return ConfigRecord(_notes.pop_prefixed(content.config_records[request_record])), reply_record
@@ -84,7 +85,7 @@ def _introduction(context: Context, reply_record: str | None) -> RecordDict:
         key: context.node_config[key] for key in _notes.NODE_KEYS if key in context.node_config
     }
     if reply_record is None:
-        return RecordDict({_notes.RECORD: ConfigRecord(note)})
+        return filled(RecordDict, {_notes.RECORD: filled(ConfigRecord, note)})
     status = ConfigRecord({"code": 0, "message": ""})
     return RecordDict({reply_record: ConfigRecord(_notes.prefixed(note)), "getpropertiesres.status": status})
 
@@ -156,9 +157,9 @@ def _account(
 
 def _metrics_in(content: RecordDict) -> dict[str, Any]:
     records = [*records_of(content, MetricRecord).values()]
-    if "fitres.metrics" in content:
+    if "fitres.metrics" in entries(content):
         records.append(content["fitres.metrics"])
-    return {key: value for record in records for key, value in record.items()}
+    return {key: value for record in records for key, value in entries(record).items()}
 
 
 def _loss_in(metrics: Mapping[str, Any]) -> float | None:

@@ -4,7 +4,7 @@ A probe asks who a node is. An order carries a grant. A report says what the nod
 """
 
 import dataclasses
-from collections.abc import Mapping, MutableMapping
+from collections.abc import MutableMapping
 from typing import Any, NamedTuple
 
 from strategies._checks import is_number
@@ -96,10 +96,3 @@ def prefixed(note: Note) -> Note:
 
 def pop_prefixed(mapping: MutableMapping[str, Any]) -> Note:
     return {key.removeprefix(PREFIX): mapping.pop(key) for key in list(mapping) if key.startswith(PREFIX)}
-
-
-def records_of(content: Mapping[str, Any], kind: type) -> dict[str, Any]:
-    """A RecordDict's records of one kind. Its own properties for this are several times slower."""
-    return {
-        name: record for name, record in content.items() if type(record) is kind or isinstance(record, kind)
-    }

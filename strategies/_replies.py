@@ -9,7 +9,8 @@ from flwr.common.constant import ErrorCode
 
 from strategies import _notes
 from strategies._checks import is_number
-from strategies._notes import Answer, Failure, records_of
+from strategies._flower_internals import entries, records_of
+from strategies._notes import Answer, Failure
 
 NO_NOTE = Failure("no-mod", "its reply holds no note from accounting_mod")
 ODD_SHAPES = "its arrays differ in their names or shapes from the model sent"
@@ -37,8 +38,8 @@ def take_answer(reply: Message, status_on_error: str = "failed") -> Answer:
         code = reply.error.code
         status = "lost" if code in _GONE else "failed" if code in _NOT_RUN else status_on_error
         return Failure(status, brief(reply.error.reason or "it sent an error"))
-    note = reply.content.pop(_notes.RECORD, None)
-    return NO_NOTE if note is None else dict(note.items())
+    note = entries(reply.content).pop(_notes.RECORD, None)
+    return NO_NOTE if note is None else dict(entries(note))
 
 
 def brief(reason: str) -> str:
@@ -56,7 +57,7 @@ def misfits(contents: Mapping[int, RecordDict], strategy: Any, model: ArrayRecor
     reasons, layouts, weights = {}, {}, {}
     for node, content in contents.items():
         metrics = records_of(content, MetricRecord)
-        figures: Any = next(iter(metrics.values()), {})
+        figures: Any = next(map(entries, metrics.values()), {})
         for key in needed:
             if not (is_number(figure := figures.get(key)) and figure >= 0):
                 reasons[node] = f"its {key} is {figure!r}"
@@ -64,7 +65,9 @@ def misfits(contents: Mapping[int, RecordDict], strategy: Any, model: ArrayRecor
             layouts[node] = _layout(records_of(content, ArrayRecord), metrics)
             weights[node] = figures[weight_key]
     if len(set(layouts.values())) > 1:
-        reasons |= _odd_ones(layouts, _shapes(model) if is_flowers(strategy.aggregate_train) else None)
+        reasons |= _odd_ones(
+            layouts, _shapes(entries(model)) if is_flowers(strategy.aggregate_train) else None
+        )
     if not any(weight for node, weight in weights.items() if node not in reasons):
         reasons = dict.fromkeys(weights, f"its {weight_key} is 0, like that of every other reply") | reasons
     return reasons
@@ -82,9 +85,12 @@ class _Layout(NamedTuple):
 
 def _layout(arrays: Mapping[str, ArrayRecord], metrics: Mapping[str, MetricRecord]) -> _Layout:
     keys = [
-        (name, key) for records in (arrays, metrics) for name, record in records.items() for key in record
+        (name, key)
+        for records in (arrays, metrics)
+        for name, record in records.items()
+        for key in entries(record)
     ]
-    return _Layout(frozenset(keys), _shapes(next(iter(arrays.values()), {})))
+    return _Layout(frozenset(keys), _shapes(next(map(entries, arrays.values()), {})))
 
 
 def _shapes(model: Mapping[str, Array]) -> Hashable:

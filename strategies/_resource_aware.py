@@ -17,9 +17,10 @@ from strategies._account import Row
 from strategies._arrays import record_of, values_of
 from strategies._compression import Compression, decompress
 from strategies._coordinator import NO_REPLY, Coordinator
+from strategies._flower_internals import entries, filled, records_of
 from strategies._ledger import Ledger, last_account
 from strategies._node_subset import NodeSubset
-from strategies._notes import Answer, Note, records_of
+from strategies._notes import Answer, Note
 from strategies._options import Options, OptionValues
 
 if TYPE_CHECKING:
@@ -264,9 +265,7 @@ def _by_destination(messages: Iterable[Message]) -> dict[int, Message]:
 
 def _with_note(content: RecordDict, note: Note) -> RecordDict:
     """A copy, since Flower's strategies share one RecordDict among all their messages."""
-    own = content.copy()
-    own[_notes.RECORD] = ConfigRecord(note)
-    return own
+    return filled(RecordDict, entries(content) | {_notes.RECORD: filled(ConfigRecord, note)})
 
 
 def _only_model(content: RecordDict) -> ArrayRecord:

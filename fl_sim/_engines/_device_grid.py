@@ -11,6 +11,7 @@ from flwr.serverapp import Grid
 from fl_sim._flower_internals import FIRST_FREE_NODE_ID
 from fl_sim._models import Weights
 from fl_sim._training._recipe import Recipe
+from strategies._flower_internals import filled
 
 
 class DeviceGrid(Grid):
@@ -67,13 +68,13 @@ def device_context(device: int, state: RecordDict) -> Context:
     return Context(1, FIRST_FREE_NODE_ID + device, {"partition-id": device}, state, {})
 
 
-def train_reply(message: Message, arrays: ArrayRecord, loss: float, recipe: Recipe, device: int) -> Message:
+def train_records(arrays: ArrayRecord, loss: float, recipe: Recipe, device: int) -> dict[str, Any]:
     metrics = {
         "num-examples": recipe.samples(device),
         "local-iterations": recipe.local_iterations,
         "train-loss": loss,
     }
-    return Message(RecordDict({"arrays": arrays, "metrics": MetricRecord(dict(metrics))}), reply_to=message)
+    return {"arrays": arrays, "metrics": filled(MetricRecord, metrics)}
 
 
 def loss_reply(message: Message, loss: float, recipe: Recipe, device: int) -> Message:

@@ -3,11 +3,11 @@
 import json
 from functools import lru_cache
 
-from flwr.app import ConfigRecord, Context, Message
+from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.clientapp.typing import ClientAppCallable
 
-from fl_sim._engines._device_grid import device_context, loss_reply, round_and_mu, train_reply
+from fl_sim._engines._device_grid import device_context, loss_reply, round_and_mu, train_records
 from fl_sim._engines._flower_grid import ROLE, attach_state, detach_state
 from fl_sim._experiment import Experiment, prepare
 from fl_sim._models import load_weights, seeded_torch
@@ -48,7 +48,8 @@ def train(message: Message, context: Context) -> Message:
     weights = values_of(message.content.array_records["arrays"])
     with seeded_torch(experiment.recipe.seed, "training", server_round, device):
         update = train_device(experiment.model, experiment.recipe, weights, server_round, device, mu)
-    return train_reply(message, record_of(update.weights.items()), update.loss, experiment.recipe, device)
+    records = train_records(record_of(update.weights.items()), update.loss, experiment.recipe, device)
+    return Message(RecordDict(records), reply_to=message)
 
 
 @app.evaluate()

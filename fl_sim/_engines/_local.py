@@ -4,15 +4,16 @@ from functools import cached_property
 
 from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
 
-from fl_sim._engines._device_grid import DeviceGrid, device_context, loss_reply, round_and_mu, train_reply
+from fl_sim._engines._device_grid import DeviceGrid, device_context, loss_reply, round_and_mu, train_records
 from fl_sim._experiment import Experiment
-from fl_sim._flower_internals import allow_messages, live_record
+from fl_sim._flower_internals import LiveContent, allow_messages, live_record
 from fl_sim._models import Weights, load_weights
 from fl_sim._training._autograd import score
 from fl_sim._training._cohort import Cohort
 from fl_sim._training._recipe import Update
 from strategies import accounting_mod
 from strategies._arrays import values_of
+from strategies._flower_internals import entries, filled
 
 
 class LocalGrid(DeviceGrid):
@@ -32,9 +33,9 @@ class LocalGrid(DeviceGrid):
         handler = _CohortHandler(self._experiment, self._cohort, messages)
         replies = []
         for device, message in messages.items():
-            context = device_context(device, self.client_state.get(device) or RecordDict())
+            context = device_context(device, self.client_state.get(device) or filled(RecordDict, {}))
             replies.append(accounting_mod(message, context, handler))
-            if context.state:
+            if entries(context.state):
                 self.client_state[device] = context.state
         return replies
 
@@ -60,7 +61,8 @@ class _CohortHandler:
         device, recipe = int(context.node_config["partition-id"]), self._experiment.recipe
         if message.metadata.message_type == MessageType.TRAIN:
             update = self._updates.pop(device)
-            return train_reply(message, live_record(update.weights), update.loss, recipe, device)
+            records = train_records(live_record(update.weights), update.loss, recipe, device)
+            return Message(filled(LiveContent, records), reply_to=message)
         load_weights(self._experiment.model, self._weights)
         _, loss = score(self._experiment.model, *recipe.data(recipe.partition.rows(device)))
         return loss_reply(message, loss, recipe, device)
