@@ -10,7 +10,8 @@ Quantity = TypeVar("Quantity", float, Floats)
 
 
 def db_to_ratio(db: Quantity) -> Quantity:
-    return 10.0 ** (db / 10.0)
+    ratio: Quantity = 10.0 ** (db / 10.0)
+    return ratio
 
 
 def ratio_to_db(ratio: Quantity) -> Quantity:

@@ -4,7 +4,7 @@ A record checks each key and value that passes, at microseconds apiece, which wa
 small clients. These go straight to the dict inside it. pyproject.toml bounds Flower's version for that.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, TypeVar
 
@@ -12,7 +12,9 @@ from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 Record = TypeVar("Record", bound=ArrayRecord | ConfigRecord | MetricRecord | RecordDict)
 
-_is_subclass = cache(issubclass)
+# Records derive from abstract classes, which makes isinstance slow.
+_is_subclass: Callable[[type, type], bool] = cache(issubclass)
+_blank: Callable[[type], dict[str, Any]] = cache(lambda kind: dict(vars(kind())))
 
 
 def entries(record: ConfigRecord | MetricRecord | RecordDict | ArrayRecord) -> dict[str, Any]:
@@ -30,8 +32,3 @@ def filled(kind: type[Record], items: Mapping[str, Any]) -> Record:
 
 def records_of(content: RecordDict, kind: type) -> dict[str, Any]:
     return {name: record for name, record in entries(content).items() if _is_subclass(type(record), kind)}
-
-
-@cache
-def _blank(kind: type) -> dict[str, Any]:
-    return dict(vars(kind()))

@@ -2,20 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from allocator._units import Floats
+from fl_sim._intervals import half_width
 from fl_sim._reproduce._experiments import ALL, ZHOU, Experiment
 from fl_sim._reproduce._measure import MEASURES, Row
-
-
-def half_width(deviation: Any, count: Any) -> Any:
-    """Half of Student's 95% interval for a mean. NaN for fewer than two draws."""
-    return stdtrit(count - 1, 0.975) * deviation / np.sqrt(np.maximum(count, 1))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from allocator._units import Floats
-from fl_sim._reproduce._results import half_width
+from fl_sim._intervals import half_width
 
 # A smaller relative difference is rounding, or a solver's tolerance.
 TIE = 1e-6
