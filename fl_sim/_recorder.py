@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from fl_sim._run_folder import DEVICES, EVENTS, ROUNDS
 from strategies._account import RoundAccount, Row
-from strategies._tensorboard import account_event, file_header, scalar_event
+from strategies._tensorboard import account_event, file_header, scalar_event, text_event
 
 _LEADING = ("round", "accuracy", "loss", "energy_j", "time_s", "total_energy_j", "total_time_s")
 ROUND_COLUMNS = tuple(dict.fromkeys([*_LEADING, *RoundAccount(0, []).totals]))
@@ -41,7 +41,7 @@ class Progress:
 class Recorder:
     """Appends after `progress`, which it keeps up to date. What the files hold past that is cut off."""
 
-    def __init__(self, folder: Path, progress: Progress) -> None:
+    def __init__(self, folder: Path, progress: Progress, data_name: str) -> None:
         self.progress = progress
         (folder / EVENTS).parent.mkdir(exist_ok=True)
         # Unbuffered, so that a full disk shows at the write that meets it.
@@ -52,7 +52,7 @@ class Recorder:
         if is_new:
             self._append(ROUNDS, _csv_lines([ROUND_COLUMNS]))
             self._append(DEVICES, _csv_lines([Row._fields]))
-            self._append(EVENTS, file_header() + self._model_events())
+            self._append(EVENTS, file_header() + text_event("data", data_name) + self._model_events())
 
     def __enter__(self) -> Self:
         return self

@@ -124,7 +124,7 @@ def _write_run(
     with (
         quiet_flower(),
         np.errstate(over="ignore", invalid="ignore"),
-        Recorder(folder, progress) as recorder,
+        Recorder(folder, progress, settings.data.name) as recorder,
         closing(recorded_rounds(source, trained.rounds)) as rounds,
     ):
         for recorded in rounds:

@@ -58,7 +58,7 @@ def run_rounds(
         quiet_flower(),
         _collector_skips_old_objects(),
         np.errstate(over="ignore", invalid="ignore"),
-        Recorder(folder, progress) as recorder,
+        Recorder(folder, progress, settings.data.name) as recorder,
     ):
         inner = _aggregation.inner_strategy(settings.aggregation)
         options = wrapper_options(settings, experiment.fleet, recipe.partition.sizes, experiment.work)

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
+from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary, SummaryMetadata
+from tensorboard.compat.proto.tensor_pb2 import TensorProto
+from tensorboard.compat.proto.types_pb2 import DT_STRING
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from strategies._account import RoundAccount
@@ -30,6 +32,13 @@ def summary_event(step: int, values: Iterable[Any]) -> bytes:
 
 def scalar_event(step: int, scalars: Mapping[str, float]) -> bytes:
     return summary_event(step, _scalars(scalars))
+
+
+def text_event(tag: str, text: str) -> bytes:
+    """TensorBoard renders Markdown, in which an indented line stays as typed."""
+    tensor = TensorProto(dtype=DT_STRING, string_val=[f"    {text}".encode()])
+    metadata = SummaryMetadata(plugin_data=SummaryMetadata.PluginData(plugin_name="text"))
+    return summary_event(0, [Summary.Value(tag=tag, metadata=metadata, tensor=tensor)])
 
 
 def account_event(account: RoundAccount, total_energy_j: float, total_time_s: float) -> bytes:

@@ -84,6 +84,7 @@ def test_tensorboard_has_the_rounds(default_run):
         series("accuracy_against/energy_mj")[1:, 0], rounds.total_energy_j * 1e3, atol=0.5
     )
     np.testing.assert_allclose(series("accuracy_against/time_ms")[1:, 0], rounds.total_time_s * 1e3, atol=0.5)
+    assert series("data")[0, 1].string_val[0].strip() == b"mnist-sample"
     bandwidth = series("allocation/bandwidth_mhz")[0, 1]
     assert (sum(bandwidth.bucket), bandwidth.sum) == (50, pytest.approx(20.0))
 

@@ -64,7 +64,7 @@ def weights(folder):
 def events(folder):
     """(tag, step, value) of everything in TensorBoard, by its own reader."""
     return [
-        (value.tag, event.step, value.histo if value.HasField("histo") else value.simple_value)
+        (value.tag, event.step, getattr(value, value.WhichOneof("value")))
         for path in sorted((folder / "tensorboard").glob("*tfevents*"))
         for event in LegacyEventFileLoader(str(path)).Load()
         for value in event.summary.value
