@@ -41,7 +41,7 @@ def main() -> None:
         result = run_isolated([sys.executable, "-m", __spec__.name, cluster], Path(scratch, "home"))
         if result.returncode or "Ray nodes that trained: 2" not in result.stdout:
             raise SystemExit(result.stdout)
-        assert_same_ledger_and_close_weights(cluster, train(local, SETTINGS))
+        assert_same_ledger_and_close_weights(cluster, train(local, SETTINGS), top_k=True)
         print(
             f"Two Ray nodes trained, and all {len(table(local, 'devices'))} ledger rows equal the local ones."
         )

@@ -35,7 +35,7 @@ sys.exit(subprocess.run(["fl-sim", "resume", folder]).returncode)
 
 def test_flwr_run_with_fewer_nodes_than_devices(tmp_path):
     settings = STATEFUL | {"rounds": 4, "selection.name": "power-of-choice", "aggregation.name": "fedprox"}
-    del settings["aggregation.server-learning-rate"]
+    del settings["aggregation.server-learning-rate"], settings["compression.keep-fraction"]
     pairs = settings | {"out": str(tmp_path / "flower")}
     run_config = " ".join(f"{key}={json.dumps(value)}" for key, value in pairs.items())
     result = run_isolated(["flwr", "run", ".", "--stream", "--run-config", run_config], tmp_path / "home")
@@ -53,4 +53,4 @@ def test_engine_flower_leaves_nothing_behind_at_ctrl_c_and_resumes(tmp_path):
     for line in ("Ray ran: True", "Interrupted. Continue with", "Exit status: 130", "Left: []"):
         assert line in result.stdout
     assert summary(folder)["rounds"] == 8
-    assert_same_ledger_and_close_weights(folder, train(tmp_path / "local", settings))
+    assert_same_ledger_and_close_weights(folder, train(tmp_path / "local", settings), top_k=True)

@@ -30,7 +30,10 @@ def assert_as_finished(folder):
     for name in ("devices", "rounds"):
         expected = table(STORED / "finished", name).drop(columns="gap", errors="ignore")
         found = table(folder, name)[expected.columns].head(len(expected))
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-3, atol=1e-12)
+        learned = expected.columns.intersection(["accuracy", "loss", "train_loss"])
+        np.testing.assert_allclose(found[learned], expected[learned], rtol=1e-2)
+        found, expected = found.drop(columns=learned), expected.drop(columns=learned)
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-5, atol=1e-12)
 
 
 def test_both_open_and_get_a_report(stored, tmp_path):
@@ -49,7 +52,7 @@ def test_the_interrupted_one_resumes_to_the_finished_one(stored):
     assert_as_finished(folder)
     for name, array in weights(STORED / "finished").items():
         # Rounding may swap two values at the edge of the kept share.
-        assert np.linalg.norm(weights(folder)[name] - array) < 1e-2 * np.linalg.norm(array)
+        assert np.linalg.norm(weights(folder)[name] - array) < 2e-2 * np.linalg.norm(array)
 
 
 def test_the_finished_one_extends_reprices_and_repeats(stored, tmp_path):

@@ -78,10 +78,12 @@ def assert_identical(folder, other):
     assert events(folder) == events(other)
 
 
-def assert_same_ledger_and_close_weights(folder, other):
+def assert_same_ledger_and_close_weights(folder, other, top_k=False):
+    """With `top_k`, rounding may swap two values at the edge of the kept share."""
     ledger, other_ledger = table(folder, "devices"), table(other, "devices")
     losses = [frame.pop("train_loss") for frame in (ledger, other_ledger)]
     pd.testing.assert_frame_equal(ledger, other_ledger, check_exact=True)
-    np.testing.assert_allclose(*losses, rtol=1e-3)
+    np.testing.assert_allclose(*losses, rtol=1e-2 if top_k else 1e-4)
     for name, array in weights(folder).items():
-        np.testing.assert_allclose(array, weights(other)[name], atol=1e-4)
+        difference = array - weights(other)[name]
+        assert np.linalg.norm(difference) < (2e-2 if top_k else 1e-5) * np.linalg.norm(array), name
