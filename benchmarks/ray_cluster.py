@@ -18,6 +18,7 @@ SETTINGS = STATEFUL | {"selection.name": "random"}
 
 
 def _run_on_two_nodes(folder: str) -> None:
+    del os.environ["RAY_ADDRESS"]
     node = ["ray", "start", "--num-cpus=1", "--disable-usage-stats"]
     subprocess.run([*node, "--head", "--port=6379", "--include-dashboard=false"], check=True)
     subprocess.run([*node, f"--address={ADDRESS}"], check=True)
@@ -37,8 +38,11 @@ def _run_on_two_nodes(folder: str) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         cluster, local = Path(scratch, "cluster"), Path(scratch, "local")
-        # run_isolated also ends the cluster.
-        result = run_isolated([sys.executable, "-m", __spec__.name, cluster], Path(scratch, "home"))
+        # run_isolated ends the cluster. Its address, left in Ray's usual folder, would mislead later runs.
+        own_folder = {"RAY_TMPDIR": scratch}
+        result = run_isolated(
+            [sys.executable, "-m", __spec__.name, cluster], Path(scratch, "home"), env=own_folder
+        )
         if result.returncode or "Ray nodes that trained: 2" not in result.stdout:
             raise SystemExit(result.stdout)
         assert_same_ledger_and_close_weights(cluster, train(local, SETTINGS), top_k=True)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+from flwr.app import Message
 from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedProx, FedYogi
 
 from fl_sim._models import Weights
@@ -29,6 +31,19 @@ def server_learning_rate(chosen: Aggregation) -> float | None:
     """The rate in force, which is Flower's default if none is set."""
     strategy = inner_strategy(chosen)
     return getattr(strategy, "eta", getattr(strategy, "server_learning_rate", chosen.server_learning_rate))
+
+
+def plain_averages(replies: list[Message], names: set[str]) -> Weights:
+    """For buffers, which are statistics: a server optimiser would step a variance below zero."""
+    if not names:
+        return {}
+    # The mod empties the arrays of a reply that did not arrive.
+    arrived = [reply.content for reply in replies if reply.content["arrays"]]
+    samples = [content.metric_records["metrics"]["num-examples"] for content in arrived]
+    return {
+        name: np.average([c.array_records["arrays"][name].numpy() for c in arrived], 0, np.array(samples))
+        for name in names
+    }
 
 
 def optimiser_state(strategy: FedAvg) -> Weights:

@@ -100,7 +100,8 @@ def wrapper_options(settings: Settings, fleet: Fleet, samples: Ints, work: Model
     if allocation.spare_batteries and np.isinf(fleet.battery_j).all():
         raise UserError("allocation.spare-batteries is on, but no device has a battery. Set fleet.battery-j.")
     is_unbounded = allocation.energy_weight == 1.0 and not (allocation.deadline_s or fleet.f_min_hz.all())
-    if is_unbounded and allocation.method not in _IGNORE_THE_WEIGHT and not is_import_path(allocation.method):
+    is_optimised = not (allocation.method in _IGNORE_THE_WEIGHT or is_import_path(allocation.method))
+    if is_unbounded and (is_optimised or settings.selection.name == "price-aware"):
         raise UserError(
             "With allocation.energy-weight = 1, slower is always better and there is no best allocation. "
             "Set allocation.deadline-s or fleet.f-min-ghz, or lower the weight."

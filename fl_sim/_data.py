@@ -10,19 +10,28 @@ import numpy as np
 from fl_sim._dataset import Dataset, Examples
 from fl_sim._errors import UserError
 from fl_sim._imports import call_user_function
+from fl_sim._settings import DATA_NAMES
 
 _SAMPLE_TEST_PER_DIGIT = 100
 
 
-@lru_cache(maxsize=1)
 def load_dataset(name: str, directory: Path | None) -> Dataset:
+    if name in DATA_NAMES:
+        return _built_in(name, directory)
+    from fl_sim._seeding import seeded_globals
+
+    # Every process must make the same split, and so must every seed. Not cached: the function may change.
+    with seeded_globals(0, "data set"):
+        return Dataset(name, *_users_own(name))
+
+
+@lru_cache(maxsize=1)
+def _built_in(name: str, directory: Path | None) -> Dataset:
     if name == "mnist-sample":
         return Dataset(name, *_mnist_sample())
-    if name in ("mnist", "fashion-mnist"):
-        from fl_sim._idx import load_idx
+    from fl_sim._idx import load_idx
 
-        return Dataset(name, *load_idx(name, directory))
-    return Dataset(name, *_users_own(name))
+    return Dataset(name, *load_idx(name, directory))
 
 
 def _mnist_sample() -> tuple[Examples, Examples]:

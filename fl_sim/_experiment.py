@@ -11,7 +11,9 @@ from fl_sim._cell import ModelWork, build_fleet
 from fl_sim._data import load_dataset
 from fl_sim._dataset import Dataset
 from fl_sim._errors import UserError
+from fl_sim._flops import count_work
 from fl_sim._partition import Partition, default_samples, device_sizes
+from fl_sim._seeding import seeded_globals
 from fl_sim._settings import Settings
 from fl_sim._settings_io import updated
 from fl_sim._training._recipe import Recipe
@@ -38,8 +40,14 @@ def prepare(settings: Settings) -> Experiment:
     data, train, name = settings.data, settings.train, settings.model.name
     dataset = load_dataset(data.name, data.dir)
     model = _models.build_model(name, dataset, settings.seed)
+    with seeded_globals(settings.seed, "lazy layers"):
+        work = count_work(name, model, dataset)
     weights = _models.weights_of(model)
-    work = _models.count_work(name, model, dataset)
+    for key in (key for key, array in weights.items() if not np.isfinite(array).all()):
+        raise UserError(
+            f"model.name is {name!r}, whose {key} is not finite and cannot be averaged. If it is a constant, "
+            "such as a mask, register it with persistent=False."
+        )
     fleet = build_fleet(settings, work)
     _check_cohort_size(settings, len(fleet), sum(array.nbytes for array in weights.values()))
 
@@ -60,7 +68,7 @@ def prepare(settings: Settings) -> Experiment:
     )
     filled = {
         "fleet.devices": len(fleet),
-        "data.samples-per-device": samples,
+        "data.samples-per-device": samples if fleet.samples is None else data.samples_per_device,
         "train.learning-rate": learning_rate,
     }
     return Experiment(

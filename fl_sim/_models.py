@@ -10,12 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from fl_sim._cell import ModelWork
 from fl_sim._dataset import Dataset
 from fl_sim._errors import UserError
 from fl_sim._imports import call_user_function
+from fl_sim._seeding import seeded_globals
 from fl_sim._training._products import linear
-from strategies import _keyed_random
 
 Weights = dict[str, NDArray[Any]]
 
@@ -25,17 +24,9 @@ OTHER_LEARNING_RATE = 0.1
 HIDDEN_WIDTHS = {"logistic": (), "mlp": (200, 200)}
 
 
-@contextmanager
-def seeded_torch(seed: int, purpose: str, server_round: int = 0, device: int = -1) -> Iterator[None]:
-    """Key torch's global generator for a while, and leave it as it was."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(_keyed_random.key(seed, purpose, server_round, device))
-        yield
-
-
 def build_model(name: str, dataset: Dataset, seed: int) -> nn.Module:
     shape = dataset.train.inputs.shape[1:]
-    with seeded_torch(seed, "model"):
+    with seeded_globals(seed, "model"):
         if name in HIDDEN_WIDTHS:
             return _dense([math.prod(shape), *HIDDEN_WIDTHS[name], dataset.classes])
         if name == "cnn":
@@ -87,36 +78,16 @@ def _cnn(shape: tuple[int, ...], dataset: Dataset) -> nn.Module:
     )
 
 
-def count_work(name: str, model: nn.Module, dataset: Dataset) -> ModelWork:
-    """The FLOPs of the matrix products and convolutions for one sample, as torch counts them."""
-    if name in HIDDEN_WIDTHS:
-        # The same count in closed form, since torch's counter takes seconds to load. Each layer has a forward
-        # product and one for its weights' gradient, and all but the first have one for their input's.
-        products = [2.0 * layer.weight.numel() for layer in model.children() if isinstance(layer, nn.Linear)]
-        return ModelWork(3.0 * sum(products) - products[0], sum(products))
-    from torch.utils.flop_counter import FlopCounterMode
-
-    batch = torch.from_numpy(dataset.train.features([0, 0]))
+@contextmanager
+def blaming_the_model(name: str) -> Iterator[None]:
+    """A user's model can raise anything while it trains."""
     try:
-        with FlopCounterMode(display=False) as counter:
-            scores = model.eval()(batch)
-            forward_flops = counter.get_total_flops()
-            if scores.ndim != 2 or scores.shape[1] < dataset.classes:
-                raise ValueError(
-                    f"it gives shape {tuple(scores.shape)} for 2 samples of {dataset.classes} classes"
-                )
-            scores.sum().backward()
-    except Exception as error:  # a user's model can raise anything
+        yield
+    except Exception as error:
         raise UserError(
-            f"model.name is {name!r}, which cannot train on inputs of shape {tuple(batch.shape[1:])}: "
-            f"{error}. It must map a batch to one score a class."
+            f"model.name is {name!r}, which failed in training: {type(error).__name__}: {error}. "
+            "Mend it, or try another train.batch-size."
         ) from error
-    model.zero_grad()
-    if not forward_flops:
-        raise UserError(
-            f"model.name is {name!r}, which has no matrix product or convolution to price. Add one."
-        )
-    return ModelWork(counter.get_total_flops() / 2.0, forward_flops / 2.0)
 
 
 def weights_of(model: nn.Module) -> Weights:

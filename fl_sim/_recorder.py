@@ -2,9 +2,10 @@
 
 import csv
 import io
+import itertools
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -47,12 +48,20 @@ class Recorder:
         # Unbuffered, so that a full disk shows at the write that meets it.
         self._files = {name: (folder / name).open("ab", buffering=0) for name in (ROUNDS, DEVICES, EVENTS)}
         is_new = not progress.files
+        if not is_new and not _is_intact(folder, EVENTS, progress):
+            del progress.files[EVENTS]
+        lacks_events = EVENTS not in progress.files
         for name, file in self._files.items():
             file.truncate(progress.files.setdefault(name, [0, 0])[0])
         if is_new:
             self._append(ROUNDS, _csv_lines([ROUND_COLUMNS]))
             self._append(DEVICES, _csv_lines([Row._fields]))
-            self._append(EVENTS, file_header() + text_event("data", data_name) + self._model_events())
+        if lacks_events:
+            untrained = _model_events(0, progress.initial_accuracy, progress.initial_loss, 0.0, 0.0)
+            self._append(EVENTS, file_header() + text_event("data", data_name) + untrained)
+            # The events hold nothing that the CSV files do not, so deleted or damaged ones are made again.
+            for row, account in _written_accounts(folder, progress.rounds):
+                self._append_events(account, row)
 
     def __enter__(self) -> Self:
         return self
@@ -73,23 +82,17 @@ class Recorder:
         row |= {"total_energy_j": progress.energy_j, "total_time_s": progress.time_s}
         self._append(DEVICES, _csv_lines(device.cells() for device in account.rows))
         self._append(ROUNDS, _csv_lines([[row[column] for column in ROUND_COLUMNS]]))
-        self._append(
-            EVENTS, account_event(account, progress.energy_j, progress.time_s) + self._model_events()
-        )
+        self._append_events(account, row)
         return row
 
     def sync(self) -> None:
         for file in self._files.values():
             os.fsync(file.fileno())
 
-    def _model_events(self) -> bytes:
-        """TensorBoard's x axis is a whole number, so energy and time go there in thousandths."""
-        progress = self.progress
-        return (
-            scalar_event(progress.rounds, {"model/accuracy": progress.accuracy, "model/loss": progress.loss})
-            + scalar_event(_thousandths(progress.energy_j), {"accuracy_against/energy_mj": progress.accuracy})
-            + scalar_event(_thousandths(progress.time_s), {"accuracy_against/time_ms": progress.accuracy})
-        )
+    def _append_events(self, account: RoundAccount, row: Mapping[str, Any]) -> None:
+        totals = row["total_energy_j"], row["total_time_s"]
+        model = _model_events(account.round, row["accuracy"], row["loss"], *totals)
+        self._append(EVENTS, account_event(account, *totals) + model)
 
     def _append(self, name: str, content: bytes) -> None:
         unwritten = memoryview(content)
@@ -100,17 +103,48 @@ class Recorder:
 
 
 def first_altered_file(folder: Path, progress: Progress) -> str | None:
-    """A file that no longer begins with what it held at `progress`."""
-    for name in (ROUNDS, DEVICES, EVENTS):
-        left, expected_crc = progress.files[name]
-        crc = 0
-        if (folder / name).is_file():
-            with (folder / name).open("rb") as file:
-                while left and (block := file.read(min(left, _READ_BYTES))):
-                    left, crc = left - len(block), zlib.crc32(block, crc)
-        if left or crc != expected_crc:
-            return name
-    return None
+    """A CSV file that no longer begins with what it held at `progress`."""
+    return next((name for name in (ROUNDS, DEVICES) if not _is_intact(folder, name, progress)), None)
+
+
+def written_rounds(folder: Path, last_round: int) -> Iterator[dict[str, float]]:
+    with (folder / ROUNDS).open(newline="", encoding="utf-8") as file:
+        for row in itertools.islice(csv.DictReader(file), last_round):
+            yield {name: float(cell) for name, cell in row.items() if cell}
+
+
+def _written_accounts(folder: Path, last_round: int) -> Iterator[tuple[dict[str, float], RoundAccount]]:
+    """Each round with as much of its account as TensorBoard shows."""
+    figures = [name for name, default in Row._field_defaults.items() if isinstance(default, float)]
+    with (folder / DEVICES).open(newline="", encoding="utf-8") as file:
+        lines = csv.DictReader(file)
+        line = next(lines, None)
+        for number, written in enumerate(written_rounds(folder, last_round), 1):
+            rows = []
+            while line is not None and int(line["round"]) == number:
+                cells: dict[str, Any] = {name: float(line[name]) for name in figures}
+                rows.append(Row(number, line["device"], line["status"], **cells))
+                line = next(lines, None)
+            yield written, RoundAccount(number, rows)
+
+
+def _is_intact(folder: Path, name: str, progress: Progress) -> bool:
+    left, expected_crc = progress.files[name]
+    crc = 0
+    if (folder / name).is_file():
+        with (folder / name).open("rb") as file:
+            while left and (block := file.read(min(left, _READ_BYTES))):
+                left, crc = left - len(block), zlib.crc32(block, crc)
+    return not left and crc == expected_crc
+
+
+def _model_events(number: int, accuracy: float, loss: float, energy_j: float, time_s: float) -> bytes:
+    """TensorBoard's x axis is a whole number, so energy and time go there in thousandths."""
+    return (
+        scalar_event(number, {"model/accuracy": accuracy, "model/loss": loss})
+        + scalar_event(_thousandths(energy_j), {"accuracy_against/energy_mj": accuracy})
+        + scalar_event(_thousandths(time_s), {"accuracy_against/time_ms": accuracy})
+    )
 
 
 def _thousandths(value: float) -> int:

@@ -166,7 +166,10 @@ def _sizes(settings: Settings, fleet: Fleet) -> Ints:
     if fleet.samples is not None:
         return fleet.samples.astype(np.int64)
     data = settings.data
-    assert data.samples_per_device is not None  # a stored run's settings are resolved
+    if data.samples_per_device is None:
+        raise NeedsTrainingError(
+            "the run took its sample counts from a fleet file, and these devices have none"
+        )
     return device_sizes(data.samples_per_device, data.size_spread, len(fleet), settings.seed)
 
 

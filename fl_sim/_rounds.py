@@ -2,6 +2,7 @@
 
 import gc
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,14 +17,14 @@ from fl_sim import _aggregation
 from fl_sim._cell import wrapper_options
 from fl_sim._checkpoint import Arrays, Checkpoint, CheckpointWriter, latest_checkpoint
 from fl_sim._engines._device_grid import DeviceGrid
-from fl_sim._errors import UserError
+from fl_sim._errors import RunWarning, UserError
 from fl_sim._experiment import Experiment
 from fl_sim._flower_internals import quiet_flower
 from fl_sim._identity import run_identity
 from fl_sim._models import Weights, load_weights
 from fl_sim._recorder import Progress, Recorder
-from fl_sim._run_folder import CONFIG, MODEL, read_summary, write_atomically, write_summary
-from fl_sim._stopping import reason_to_stop
+from fl_sim._run_folder import CONFIG, DEVICES, MODEL, read_summary, write_atomically, write_summary
+from fl_sim._stopping import reason_to_stop, refuse_passed_stop
 from fl_sim._training._autograd import score
 from strategies import ResourceAware
 from strategies._account import RoundAccount
@@ -53,6 +54,7 @@ def run_rounds(
         identity = run_identity(settings, experiment.dataset.checksum)
         state = Checkpoint(Progress(*initial, *initial), identity, experiment.initial_weights)
     progress, divergence = state.progress, None
+    buffers = state.model.keys() & dict(experiment.model.named_buffers(remove_duplicate=False))
 
     with (
         quiet_flower(),
@@ -71,7 +73,7 @@ def run_rounds(
 
         reason = reason_to_stop(settings, progress, state.stop_reason)
         while reason is None:
-            weights = _train_round(strategy, grid, progress.rounds + 1, state.model)
+            weights = _train_round(strategy, grid, progress.rounds + 1, state.model, buffers)
             account = last_account(strategy.ledger)
             accuracy, loss = evaluate(weights)
             if divergence := _divergence(account, weights, loss, progress):
@@ -83,6 +85,9 @@ def run_rounds(
             checkpoints.write(state, is_last=reason is not None)
             on_round(row)
 
+    if not divergence and all(map(np.array_equal, state.model.values(), experiment.initial_weights.values())):
+        message = f"No update ever arrived, so the model is untrained. The statuses in {DEVICES} say why."
+        warnings.warn(message, RunWarning, stacklevel=2)
     write_atomically(folder / MODEL, save(state.model, metadata={"data": experiment.dataset.name}))
     ending = {"status": "diverged" if divergence else "finished", "stop_reason": divergence or reason}
     write_summary(folder, read_summary(folder) | progress.figures() | ending)
@@ -104,6 +109,7 @@ def starting_point(folder: Path, experiment: Experiment) -> Checkpoint | None:
             )
     if state.progress.rounds > experiment.settings.rounds:
         raise UserError(f"{folder} has {state.progress.rounds} rounds already. Set rounds to at least that.")
+    refuse_passed_stop(folder, experiment.settings, state.progress)
     return state
 
 
@@ -117,15 +123,16 @@ def _collector_skips_old_objects() -> Iterator[None]:
         gc.unfreeze()
 
 
-def _train_round(strategy: ResourceAware, grid: DeviceGrid, server_round: int, weights: Weights) -> Weights:
+def _train_round(
+    strategy: ResourceAware, grid: DeviceGrid, server_round: int, weights: Weights, buffers: set[str]
+) -> Weights:
     messages = strategy.configure_train(server_round, grid.model_record(weights), ConfigRecord(), grid)
-    arrays, _ = strategy.aggregate_train(
-        server_round, grid.send_and_receive(messages, timeout=_REPLY_TIMEOUT_S)
-    )
+    replies = grid.send_and_receive(messages, timeout=_REPLY_TIMEOUT_S)
+    arrays, _ = strategy.aggregate_train(server_round, replies)
     if arrays is None:
         return weights
+    aggregated = values_of(arrays) | _aggregation.plain_averages(replies, buffers)
     # Averaging turns integer buffers into floats, and FedAdam turns float32 into float64.
-    aggregated = values_of(arrays)
     return {
         name: np.asarray(aggregated[name] if old.dtype.kind == "f" else np.rint(aggregated[name]), old.dtype)
         for name, old in weights.items()

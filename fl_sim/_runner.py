@@ -19,6 +19,7 @@ from fl_sim._experiment import Experiment, prepare
 from fl_sim._flower_internals import quiet_flower
 from fl_sim._folders import new_folder
 from fl_sim._identity import changed_packages, package_versions
+from fl_sim._idle_settings import warn_of_idle_settings
 from fl_sim._rounds import run_rounds, starting_point
 from fl_sim._run_folder import (
     CONFIG,
@@ -51,6 +52,7 @@ def create_run(settings: Settings) -> tuple[Path, Experiment]:
     """Make the run's folder, but only for sound settings."""
     experiment = new_experiment(settings)
     settings = experiment.settings
+    warn_of_idle_settings(settings, experiment.fleet)
     name = settings.name or f"{settings.data.name}-{settings.allocation.method}"
     folder = new_folder(settings.out, name)
     with explained_errors(folder), locked(folder):

@@ -1,6 +1,11 @@
 """When a run ends."""
 
-from fl_sim._recorder import Progress
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from fl_sim._errors import UserError
+from fl_sim._recorder import Progress, written_rounds
 from fl_sim._settings import Settings
 
 # Changing these alters where and how long a run goes on, and none of its rounds.
@@ -29,3 +34,20 @@ def reason_to_stop(settings: Settings, progress: Progress, nobody_left: str | No
     if stop.time_s is not None and progress.time_s >= stop.time_s:
         return f"time reached its budget of {stop.time_s:g} s"
     return ALL_ROUNDS_DONE if progress.rounds >= settings.rounds else None
+
+
+def refuse_passed_stop(folder: Path, settings: Settings, progress: Progress) -> None:
+    """A resumed run must be one that its settings would have given from the start."""
+    for row in written_rounds(folder, progress.rounds - 1):
+        totals: dict[str, Any] = {
+            "energy_j": row["total_energy_j"],
+            "time_s": row["total_time_s"],
+            "accuracy": row["accuracy"],
+        }
+        if reason := reason_to_stop(
+            settings, dataclasses.replace(progress, rounds=int(row["round"]), **totals), None
+        ):
+            raise UserError(
+                f"With these settings, {folder} would have ended after round {row['round']:.0f}, since "
+                f"{reason}. Choose a limit that it has not passed."
+            )

@@ -40,6 +40,8 @@ class Compression:
             check_count("bits", self.bits, 2, MOST_QUANTISED_BITS)
         check_positive("keep_fraction", self.keep_fraction)
         check_range("keep_fraction", self.keep_fraction, 0.0, 1.0)
+        # Clients get plain numbers, and must round to the same layout as the server.
+        self.__dict__.update(bits=int(self.bits), keep_fraction=float(self.keep_fraction))
 
 
 @dataclass(frozen=True)

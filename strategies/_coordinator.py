@@ -101,7 +101,7 @@ class Coordinator:
         if options.payload_bits is not None:
             terms["payload_bits"] = float(options.payload_bits)
         if (compression := options.compression) is not None:
-            terms |= {"bits": int(compression.bits), "keep_fraction": float(compression.keep_fraction)}
+            terms |= {"bits": compression.bits, "keep_fraction": compression.keep_fraction}
             terms["seed"] = int(options.seed)
         return self._orders(self._round.plan, terms)
 

@@ -38,6 +38,7 @@ def run_isolated(command, flower_home, *, cwd=ROOT, timeout=300, env=None):
         "FLWR_TELEMETRY_ENABLED": "0",
         "FLWR_DISABLE_UPDATE_CHECK": "1",
         "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+        "RAY_ADDRESS": "local",  # never a cluster that someone once started on this machine
         "RAY_USAGE_STATS_ENABLED": "0",
         "FL_SIM_TEST_MARKER": marker,
     }

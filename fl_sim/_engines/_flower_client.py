@@ -9,8 +9,10 @@ from flwr.clientapp.typing import ClientAppCallable
 
 from fl_sim._engines._device_grid import device_context, loss_reply, round_and_mu, train_records
 from fl_sim._engines._flower_grid import ROLE, attach_state, detach_state
+from fl_sim._errors import UserError
 from fl_sim._experiment import Experiment, prepare
-from fl_sim._models import load_weights, seeded_torch
+from fl_sim._models import load_weights
+from fl_sim._seeding import seeded_globals
 from fl_sim._settings_io import settings_from
 from fl_sim._training._autograd import score, train_device
 from strategies import accounting_mod
@@ -22,7 +24,7 @@ def _role_mod(message: Message, context: Context, call_next: ClientAppCallable) 
     role = message.content.config_records.pop(ROLE)
     device = int(str(role["device"]))
     played = device_context(device, detach_state(message.content))
-    played.run_config = {"settings": str(role["settings"])}
+    played.run_config = {key: str(role[key]) for key in ("settings", "data-checksum")}
     reply = call_next(message, played)
     reply.content[ROLE] = ConfigRecord({"device": device})
     attach_state(reply.content, played.state)
@@ -33,12 +35,18 @@ app = ClientApp(mods=[_role_mod, accounting_mod])
 
 
 @lru_cache(maxsize=1)
-def _experiment(settings_json: str) -> Experiment:
-    return prepare(settings_from(json.loads(settings_json)))
+def _experiment(settings_json: str, data_checksum: str) -> Experiment:
+    experiment = prepare(settings_from(json.loads(settings_json)))
+    if experiment.dataset.checksum != data_checksum:
+        raise UserError(
+            "its data differ from the server's. Give every machine the same files, and seed any random "
+            "generator that your data function makes"
+        )
+    return experiment
 
 
 def _who(context: Context) -> tuple[Experiment, int]:
-    return _experiment(str(context.run_config["settings"])), int(context.node_config["partition-id"])
+    return _experiment(*context.run_config.values()), int(context.node_config["partition-id"])
 
 
 @app.train()
@@ -46,7 +54,7 @@ def train(message: Message, context: Context) -> Message:
     experiment, device = _who(context)
     server_round, mu = round_and_mu(message)
     weights = values_of(message.content.array_records["arrays"])
-    with seeded_torch(experiment.recipe.seed, "training", server_round, device):
+    with seeded_globals(experiment.recipe.seed, "training", server_round, device):
         update = train_device(experiment.model, experiment.recipe, weights, server_round, device, mu)
     records = train_records(record_of(update.weights.items()), update.loss, experiment.recipe, device)
     return Message(RecordDict(records), reply_to=message)

@@ -12,8 +12,8 @@ from flwr.serverapp import Grid
 
 from fl_sim._engines._device_grid import DeviceGrid
 from fl_sim._errors import UserError
+from fl_sim._experiment import Experiment
 from fl_sim._models import Weights
-from fl_sim._settings import Settings
 from strategies._arrays import record_of
 
 ROLE = "fl-sim.role"
@@ -22,10 +22,13 @@ _NODE_WAIT_S = 120.0
 
 
 class FlowerGrid(DeviceGrid):
-    def __init__(self, grid: Grid, settings: Settings, devices: int) -> None:
-        super().__init__(devices)
+    def __init__(self, grid: Grid, experiment: Experiment) -> None:
+        super().__init__(len(experiment.fleet))
         self._grid = grid
-        self._settings_json = json.dumps(settings.flat())
+        self._run_facts = {
+            "settings": json.dumps(experiment.settings.flat()),
+            "data-checksum": experiment.dataset.checksum,
+        }
 
     def model_record(self, weights: Weights) -> ArrayRecord:
         return record_of(weights.items())
@@ -35,7 +38,7 @@ class FlowerGrid(DeviceGrid):
         carriers = []
         for turn, (device, message) in enumerate(messages.items()):
             content = message.content.copy()
-            content[ROLE] = ConfigRecord({"device": device, "settings": self._settings_json})
+            content[ROLE] = ConfigRecord({"device": device, **self._run_facts})
             attach_state(content, self.client_state.get(device) or RecordDict())
             carriers.append(Message(content, nodes[turn % len(nodes)], message.metadata.message_type))
 

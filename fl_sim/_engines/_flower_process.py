@@ -35,7 +35,8 @@ def run_on_flower(folder: Path, on_round: Callable[[dict[str, Any]], None]) -> N
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
-            env=os.environ | _PRIVATE,
+            # Left to itself, Ray would wait for whatever cluster was last started on this machine.
+            env={"RAY_ADDRESS": "local", **os.environ, **_PRIVATE},
             start_new_session=True,
         )
     assert child.stdin is not None and child.stdout is not None
@@ -115,8 +116,7 @@ def _serve() -> None:
     def main(grid: Grid, context: Context) -> None:
         try:
             with explained_errors(folder):
-                engine = FlowerGrid(grid, experiment.settings, devices)
-                run_rounds(folder, experiment, engine, lambda row: tell("round", row))
+                run_rounds(folder, experiment, FlowerGrid(grid, experiment), lambda row: tell("round", row))
         except ValueError as error:
             tell("error", str(error))
         else:

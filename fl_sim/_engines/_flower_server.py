@@ -54,7 +54,7 @@ def _run(grid: Grid, context: Context) -> None:
         )
 
     with explained_errors(folder), locked(folder):
-        run_rounds(folder, experiment, FlowerGrid(grid, experiment.settings, devices), report)
+        run_rounds(folder, experiment, FlowerGrid(grid, experiment), report)
         finish_run(folder)
     print_result(folder.resolve(), read_summary(folder))
 

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from fl_sim._models import HIDDEN_WIDTHS, Weights, seeded_torch
+from fl_sim._models import HIDDEN_WIDTHS, Weights, blaming_the_model
+from fl_sim._seeding import seeded_globals
 from fl_sim._settings import MODEL_NAMES
 from fl_sim._training._autograd import train_device
 from fl_sim._training._dense import GroupData, Layer, train_group
@@ -56,7 +57,10 @@ class Cohort:
         # A user's model may draw from torch's one global generator, as dropout does, so it trains in turn.
         updates = {}
         for device in devices:
-            with seeded_torch(self._recipe.seed, "training", server_round, device):
+            with (
+                seeded_globals(self._recipe.seed, "training", server_round, device),
+                blaming_the_model(self._name),
+            ):
                 updates[device] = train_one(device)
         return updates
 

@@ -83,6 +83,11 @@ def test_awkward_device_names_survive_and_the_original_fleet_file_may_go(tmp_pat
     assert "\n3,'=1+1,ok," in (cut / "devices.csv").read_text()
 
 
+def test_deleted_tensorboard_events_are_made_again(whole, tmp_path):
+    shutil.rmtree(interrupted(tmp_path, STATEFUL, 4) / "tensorboard")
+    assert_identical(resume(tmp_path), whole)
+
+
 def test_a_half_written_round_is_cut_off(whole, tmp_path):
     interrupted(tmp_path, STATEFUL, 4)
     for path in (tmp_path / "devices.csv", tmp_path / "rounds.csv", *(tmp_path / "tensorboard").iterdir()):
@@ -115,6 +120,7 @@ def edit(path, old, new):
     ("spoil", "overrides", "message"),
     [
         (lambda run: None, {"seed": 1}, "seed cannot change"),
+        (lambda run: None, {"stop.energy-j": 1e-9}, "would have ended after round 1,"),
         (lambda run: None, {"rounds": 2}, "has 8 rounds already"),
         (lambda run: edit(run / "config.toml", "seed = 0", "seed = 1"), {}, "began with seed = 0"),
         (lambda run: edit(run / "devices.csv", ",ok,", ",no,"), {}, "devices.csv has changed"),

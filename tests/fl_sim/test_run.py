@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from fl_sim._errors import UserError
+from fl_sim._errors import RunWarning, UserError
 from fl_sim._runner import continue_run, create_run
 from fl_sim._settings_io import load_settings
 from tests.fl_sim.training import SMALL, STATEFUL, assert_identical, events, summary, table, train, weights
@@ -107,6 +107,15 @@ def test_two_methods_meet_the_same_channels_and_train_the_same_model(tmp_path):
     assert summary(one)["energy_j"] < summary(other)["energy_j"]
 
 
+def test_a_setting_with_no_effect_gets_a_warning(tmp_path):
+    with pytest.warns(RunWarning) as caught:
+        settings = {"data.dirichlet-alpha": 0.1, "selection.name": "random", "selection.count": 2}
+        create_run(load_settings(None, SMALL | settings | {"out": str(tmp_path)}))
+    assert [str(w.message) for w in caught] == [
+        "data.dirichlet-alpha has no effect unless data.split is dirichlet."
+    ]
+
+
 def test_a_run_is_never_overwritten(default_run):
     before = (default_run / "rounds.csv").read_bytes()
     with pytest.raises(UserError, match="never overwritten"):
@@ -139,7 +148,8 @@ def test_a_run_ends_when_every_battery_is_empty(tmp_path):
 
 
 def test_a_round_with_nobody_in_it_keeps_the_model(tmp_path):
-    train(tmp_path, SMALL | {"allocation.deadline-s": 1e-4, "radio.fading": "rayleigh"})
+    with pytest.warns(RunWarning, match="No update ever arrived"):
+        train(tmp_path, SMALL | {"allocation.deadline-s": 1e-4, "radio.fading": "rayleigh"})
     assert set(table(tmp_path, "devices").status) == {"excluded"}
     assert table(tmp_path, "rounds").loss.tolist() == [summary(tmp_path)["initial_loss"]] * 3
 

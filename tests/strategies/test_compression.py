@@ -142,3 +142,11 @@ def test_an_update_that_cannot_be_compressed_is_left_out(values, status):
     outcome = run(Federation(3, app), rounds=1, compression=Compression())
     assert statuses(outcome.rows, 1) == {0: "ok", 1: status, 2: "ok"}
     assert_average_of([0, 2], outcome.model)
+
+
+def test_numpy_scalars_give_the_layout_that_clients_compute():
+    given = Compression(bits=np.uint8(8), keep_fraction=np.float32(0.05))
+    model = [np.zeros(7850, dtype=np.float32)]
+    assert upload_bits(model, given) == upload_bits(
+        model, Compression(bits=8, keep_fraction=float(np.float32(0.05)))
+    )
