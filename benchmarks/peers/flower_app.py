@@ -17,7 +17,8 @@ def mod_in_wrapped_rounds(message, context, call_next):
     return accounting_mod(message, context, call_next)
 
 
-server, client = ServerApp(), ClientApp(mods=[mod_in_wrapped_rounds])
+server = ServerApp()
+client = ClientApp(mods=[mod_in_wrapped_rounds])
 
 
 @client.train()
