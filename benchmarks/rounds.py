@@ -43,24 +43,24 @@ NETWORKS = [
 
 
 class Contest:
-    """One task, which fl-sim has run and the peers can now run."""
+    """One task for all. fl-sim runs it before and after each peer, in case the machine's speed drifts."""
 
     def __init__(self, scratch: Path, data_dir: Path, settings: dict) -> None:
         # Under fading, no round can reuse the allocation before it.
-        common = {
-            "data.name": "mnist",
-            "data.dir": data_dir,
-            "radio.fading": "rayleigh",
-            "out": scratch / "run",
-        }
-        folder, self.experiment = create_run(load_settings(None, settings | common))
-        ends_s = [time.perf_counter()]
-        continue_run(folder, self.experiment, lambda row: ends_s.append(time.perf_counter()))
-        self.scratch, self.ours_s = scratch, float(np.diff(ends_s)[WARM_UP_ROUNDS:].mean())
-        trained, start = load_file(folder / "model.safetensors"), self.experiment.initial_weights
+        self._settings = settings | {"data.name": "mnist", "data.dir": data_dir, "radio.fading": "rayleigh"}
+        self.scratch, self._ours_s = scratch, []
+        trained, start = load_file(self._run_ours() / "model.safetensors"), self.experiment.initial_weights
         self._start = np.concatenate([array.ravel() for array in start.values()])
         self._trained = np.concatenate([trained[name].ravel() for name in start])
         _export(self.experiment, self._start, scratch)
+
+    def _run_ours(self) -> Path:
+        out = self.scratch / f"run-{len(self._ours_s)}"
+        folder, self.experiment = create_run(load_settings(None, self._settings | {"out": out}))
+        ends_s = [time.perf_counter()]
+        continue_run(folder, self.experiment, lambda row: ends_s.append(time.perf_counter()))
+        self._ours_s.append(np.diff(ends_s)[WARM_UP_ROUNDS:].mean())
+        return folder
 
     def flower(self, wrap: bool = False) -> None:
         nodes = f"num-supernodes={len(self.experiment.fleet)} client-resources-num-cpus=1"
@@ -69,31 +69,33 @@ class Contest:
         output = run_isolated(command, self.scratch / "flower", timeout=1800).stdout
         if not (self.scratch / "flwr run.npz").exists():
             raise SystemExit(output)
+        self._run_ours()
 
     def script(self, python: str, name: str) -> None:
         subprocess.run([python, PEERS / name, self.scratch], check=True, stdout=subprocess.DEVNULL)
+        self._run_ours()
 
-    def seconds(self, peer: str) -> float:
+    def ratio(self, peer: str) -> float:
+        """The time of the peer that has just run, over ours."""
         result = np.load(self.scratch / f"{peer}.npz")
-        apart = np.linalg.norm(result["weights"] - self._trained) / np.linalg.norm(
-            self._trained - self._start
-        )
+        moved = np.linalg.norm(self._trained - self._start)
+        apart = np.linalg.norm(result["weights"] - self._trained) / moved
         if not apart < AGREEMENT[self.experiment.settings.model.name]:
             raise SystemExit(f"{peer} reached another model: {apart:.1e} of the way apart.")
-        theirs_s = float(result["round_s"][WARM_UP_ROUNDS:].mean())
-        print(f"  {peer}: {theirs_s:.3f} s, {theirs_s / self.ours_s:.1f}x ours (models {apart:.0e} apart)")
-        return theirs_s
+        theirs_s, ours_s = result["round_s"][WARM_UP_ROUNDS:].mean(), np.mean(self._ours_s[-2:])
+        print(f"  {peer}: {theirs_s:.3f} s, ours {ours_s:.3f} s, {theirs_s / ours_s:.2f}x, {apart:.0e} apart")
+        return float(theirs_s / ours_s)
 
 
 @contextmanager
 def contest(data_dir: Path, settings: dict) -> Iterator[Contest]:
     with tempfile.TemporaryDirectory() as scratch:
         held = Contest(Path(scratch), data_dir, settings)
-        recipe = held.experiment.recipe
+        recipe, model = held.experiment.recipe, held.experiment.settings.model.name
         print(
-            f"{held.experiment.settings.model.name}, {len(held.experiment.fleet)} x {recipe.samples(0)}, "
-            f"batch {recipe.batch_size or 'full'}: {held.ours_s:.4f} s a round"
+            f"{model}, {len(held.experiment.fleet)} x {recipe.samples(0)}, batch {recipe.batch_size or 'full'}"
         )
+        kernel_share(held.experiment)
         yield held
 
 
@@ -138,24 +140,22 @@ def kernel_share(experiment: Experiment) -> None:
 def logistic(data_dir: Path, pfl_python: str | None) -> None:
     for settings in LOGISTIC:
         with contest(data_dir, settings) as held:
-            kernel_share(held.experiment)
             wrap = settings is LOGISTIC[0]
             held.flower(wrap)
-            stock_s = held.seconds("flwr run")
+            stock = held.ratio("flwr run")
             if wrap:
-                print(f"  the wrapper and mod add {held.seconds('wrapped') / stock_s - 1:+.1%} a round")
+                print(f"  the wrapper and mod add {held.ratio('wrapped') / stock - 1:+.1%} a round")
             if pfl_python is None:
                 print("  pfl: not measured. Give --pfl-python.")
             else:
                 held.script(pfl_python, "pfl_fedavg.py")
-                held.seconds("pfl")
+                held.ratio("pfl")
 
 
 def networks(data_dir: Path) -> None:
     for settings in NETWORKS:
         with contest(data_dir, settings) as held:
-            kernel_share(held.experiment)
             held.flower()
+            held.ratio("flwr run")
             held.script(sys.executable, "torch_loop.py")
-            faster_s = min(held.seconds("flwr run"), held.seconds("torch loop"))
-            print(f"  against the faster: {faster_s / held.ours_s:.2f}x")
+            held.ratio("torch loop")

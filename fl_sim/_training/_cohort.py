@@ -22,6 +22,8 @@ Group = tuple[int, ...]
 
 # A group's working set should stay in a core's cache through all its steps.
 _GROUP_BYTES = 1 << 20
+# Minibatch steps are so short that the cost of calling torch matters more than the cache.
+_MINIBATCH_GROUP_BYTES = 8 << 20
 # Devices' samples are kept ready as floats only where the whole fleet's fit in this.
 _KEPT_BYTES = 1 << 30
 
@@ -98,7 +100,8 @@ class Cohort:
             floats = samples * (width + 3 * len(layers[0][1])) + sum(
                 weight.numel() for weight, _ in layers[1:]
             )
-            size = max(_GROUP_BYTES // (4 * floats), 1)
+            budget = _GROUP_BYTES if self._recipe.is_full_batch(samples) else _MINIBATCH_GROUP_BYTES
+            size = max(budget // (4 * floats), 1)
             yield from (members[start : start + size] for start in range(0, len(members), size))
 
     def _uses_gram(self, samples: int, layers: list[Layer]) -> bool:
