@@ -32,14 +32,14 @@ def compiled(function: Function) -> Function:
     return registered
 
 
-def entry_point(function: Function) -> Function:
+def entry_point(function: Function, nogil: bool = False) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk if there is a place for it."""
     try:
         # numba watches only the function's own file, but names the cache after the function.
         function.__qualname__ += f"_{_sources_digest()}"
-        jitted: Function = numba.njit(cache=True, **_OPTIONS)(function)
+        jitted: Function = numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function)
     except (OSError, RuntimeError):  # unreadable sources, or no writable folder
-        jitted = numba.njit(**_OPTIONS)(function)
+        jitted = numba.njit(nogil=nogil, **_OPTIONS)(function)
     return jitted
 
 

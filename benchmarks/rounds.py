@@ -92,9 +92,8 @@ def contest(data_dir: Path, settings: dict) -> Iterator[Contest]:
     with tempfile.TemporaryDirectory() as scratch:
         held = Contest(Path(scratch), data_dir, settings)
         recipe, model = held.experiment.recipe, held.experiment.settings.model.name
-        print(
-            f"{model}, {len(held.experiment.fleet)} x {recipe.samples(0)}, batch {recipe.batch_size or 'full'}"
-        )
+        batch = recipe.batch_size or "full"
+        print(f"{model}, {len(held.experiment.fleet)} x {recipe.samples(0)}, batch {batch}")
         kernel_share(held.experiment)
         yield held
 

@@ -90,6 +90,15 @@ def blaming_the_model(name: str) -> Iterator[None]:
         ) from error
 
 
+def quickest_form(name: str, model: nn.Module) -> nn.Module:
+    """A module that computes what `model` does, from the same parameters."""
+    if name != "cnn" or not next(model.parameters()).is_cpu:
+        return model
+    from fl_sim._training._conv_pool import fused
+
+    return fused(model)
+
+
 def weights_of(model: nn.Module) -> Weights:
     return {name: tensor.detach().cpu().numpy().copy() for name, tensor in model.state_dict().items()}
 

@@ -21,7 +21,7 @@ from fl_sim._errors import RunWarning, UserError
 from fl_sim._experiment import Experiment
 from fl_sim._flower_internals import quiet_flower
 from fl_sim._identity import run_identity
-from fl_sim._models import Weights, load_weights
+from fl_sim._models import Weights, load_weights, quickest_form
 from fl_sim._recorder import Progress, Recorder
 from fl_sim._run_folder import CONFIG, DEVICES, MODEL, read_summary, write_atomically, write_summary
 from fl_sim._stopping import reason_to_stop, refuse_passed_stop
@@ -43,10 +43,11 @@ def run_rounds(
     settings, recipe = experiment.settings, experiment.recipe
     test_inputs = torch.from_numpy(experiment.dataset.test.features()).to(recipe.torch_device)
     test_labels = torch.from_numpy(experiment.dataset.test.labels).to(recipe.torch_device)
+    model = quickest_form(settings.model.name, experiment.model)
 
     def evaluate(weights: Weights) -> tuple[float, float]:
-        load_weights(experiment.model, weights)
-        return score(experiment.model, test_inputs, test_labels)
+        load_weights(model, weights)
+        return score(model, test_inputs, test_labels)
 
     state = starting_point(folder, experiment)
     if state is None:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from fl_sim._models import HIDDEN_WIDTHS, Weights, blaming_the_model
+from fl_sim._models import HIDDEN_WIDTHS, Weights, blaming_the_model, quickest_form
 from fl_sim._seeding import seeded_globals
 from fl_sim._settings import MODEL_NAMES
 from fl_sim._training._autograd import train_device
@@ -51,7 +51,7 @@ class Cohort:
 
         def train_one(device: int) -> Update:
             if not hasattr(self._scratch, "model"):
-                self._scratch.model = copy.deepcopy(self._model)
+                self._scratch.model = quickest_form(self._name, copy.deepcopy(self._model))
             return train_device(self._scratch.model, self._recipe, weights, server_round, device, mu)
 
         if self._name in MODEL_NAMES:

@@ -8,7 +8,9 @@ import torch
 from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
 
+from fl_sim._dataset import Dataset, Examples
 from fl_sim._experiment import prepare
+from fl_sim._models import build_model, quickest_form
 from fl_sim._settings_io import load_settings
 from fl_sim._training._autograd import train_device
 from fl_sim._training._cohort import Cohort
@@ -82,6 +84,18 @@ def test_dense_models_flops_are_what_torch_counts(model):
         assert experiment.work.forward_flops_per_sample == counter.get_total_flops()
         scores.sum().backward()
     assert experiment.work.flops_per_sample == counter.get_total_flops()
+
+
+def test_the_fused_cnn_has_torchs_outputs_and_gradients_on_odd_colour_images():
+    torch.manual_seed(0)
+    examples = Examples(torch.randn(7, 3, 21, 18).numpy(), np.arange(7))
+    model = build_model("cnn", Dataset("noise", examples, examples), seed=0)
+    inputs, labels = torch.from_numpy(examples.inputs), torch.from_numpy(examples.labels)
+    plain, quick = (cross_entropy(form(inputs), labels) for form in (model, quickest_form("cnn", model)))
+    torch.testing.assert_close(quick, plain)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(loss, list(model.parameters())) for loss in (quick, plain))
+    )
 
 
 def pooled_gradient(experiment, weight):
