@@ -1,7 +1,7 @@
 """Allocate CPU frequency, transmit power and bandwidth for one round of federated learning."""
 
-from allocator._allocation import Allocation, InfeasibleError
-from allocator._problem import Problem
+from allocator._model._allocation import Allocation, InfeasibleError
+from allocator._model._problem import Problem
 from allocator._solve import Method, solve
 
 __all__ = ["Allocation", "InfeasibleError", "Method", "Problem", "solve"]

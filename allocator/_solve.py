@@ -9,24 +9,24 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from allocator._allocation import Allocation
-from allocator._audit import audited
-from allocator._problem import Problem
+from allocator._model._allocation import Allocation
+from allocator._model._audit import audited
+from allocator._model._problem import Problem
 
 # A user's method returns an Allocation, or (frequency_hz, power_w, bandwidth_hz).
 Method = Callable[[Problem], Allocation | tuple[ArrayLike, ArrayLike, ArrayLike]]
 
 # Imported on first use, since numba and CVXPY are slow to load.
 METHODS = {
-    "optimal": "allocator._optimal:optimal",
-    "cvxpy": "allocator._conic:conic",
-    "zhou2022": "allocator._zhou2022:zhou2022",
-    "yang2021": "allocator._yang2021:yang2021",
-    "comm-only": "allocator._baselines:comm_only",
-    "comp-only": "allocator._baselines:comp_only",
-    "random-frequency": "allocator._baselines:random_frequency",
-    "random-power": "allocator._baselines:random_power",
-    "full-speed": "allocator._full_speed:full_speed",
+    "optimal": "allocator._exact._optimal:optimal",
+    "cvxpy": "allocator._methods._conic:conic",
+    "zhou2022": "allocator._methods._zhou2022:zhou2022",
+    "yang2021": "allocator._methods._yang2021:yang2021",
+    "comm-only": "allocator._methods._baselines:comm_only",
+    "comp-only": "allocator._methods._baselines:comp_only",
+    "random-frequency": "allocator._methods._baselines:random_frequency",
+    "random-power": "allocator._methods._baselines:random_power",
+    "full-speed": "allocator._methods._full_speed:full_speed",
 }
 RANDOM_METHODS = frozenset({"random-frequency", "random-power"})
 

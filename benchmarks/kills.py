@@ -25,7 +25,7 @@ SETTINGS = {
     "compression.bits": 6,
     "aggregation.name": "fedavgm",
 }
-MOST_ROUNDS_BETWEEN = 8
+MAX_ROUNDS_BETWEEN = 8
 
 
 def _start_command(folder: Path, settings: dict) -> list:
@@ -66,12 +66,12 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=30)
     parser.add_argument("--engine", default="local")
     arguments = parser.parse_args()
-    settings = SETTINGS | {"rounds": arguments.kills * MOST_ROUNDS_BETWEEN, "engine": arguments.engine}
+    settings = SETTINGS | {"rounds": arguments.kills * MAX_ROUNDS_BETWEEN, "engine": arguments.engine}
     with tempfile.TemporaryDirectory() as scratch:
         whole, killed = Path(scratch, "whole"), Path(scratch, "killed")
         subprocess.run(_start_command(whole, settings), check=True, capture_output=True)
         landed = run_with_kills(
-            killed, settings, [signal.SIGKILL] * arguments.kills, MOST_ROUNDS_BETWEEN, seed=0
+            killed, settings, [signal.SIGKILL] * arguments.kills, MAX_ROUNDS_BETWEEN, seed=0
         )
         subprocess.run([*FL_SIM, "resume", killed], check=True, capture_output=True)
         assert_identical(killed, whole)

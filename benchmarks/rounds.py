@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from safetensors.numpy import load_file
 
-from fl_sim._experiment import Experiment
-from fl_sim._runner import continue_run, create_run
-from fl_sim._settings_io import load_settings
-from fl_sim._training._cohort import Cohort, one_torch_thread
-from fl_sim._training._products import linear
+from fl_sim._learning._kernels._products import linear
+from fl_sim._learning._training._cohort import Cohort, one_torch_thread
+from fl_sim._settings._settings_io import load_settings
+from fl_sim._simulation._experiment import Experiment
+from fl_sim._simulation._runner import continue_run, create_run
 from tests.loopback import run_isolated
 
 PEERS = Path(__file__).parent / "peers"

@@ -19,8 +19,8 @@ COHORT = {
 
 
 def _measure_here(settings: dict) -> None:
-    from fl_sim._runner import continue_run, create_run
-    from fl_sim._settings_io import load_settings
+    from fl_sim._settings._settings_io import load_settings
+    from fl_sim._simulation._runner import continue_run, create_run
 
     with tempfile.TemporaryDirectory() as scratch:
         run = create_run(load_settings(None, settings | {"out": scratch}))
@@ -38,9 +38,7 @@ def _measure(label: str, data_dir: Path, settings: dict) -> tuple[float, float]:
     settings = settings | {"data.name": "mnist", "data.dir": str(data_dir), "radio.fading": "rayleigh"}
     output = subprocess.check_output([sys.executable, __file__, json.dumps(settings)])
     first_s, round_s, peak_mb = json.loads(output)
-    print(
-        f"  {label}: first round {first_s:.1f} s, then {round_s * 1e3:.1f} ms a round, peak {peak_mb:.0f} MB"
-    )
+    print(f"  {label}: first round {first_s:.1f} s, then {round_s * 1e3:.1f} ms each, peak {peak_mb:.0f} MB")
     return round_s, peak_mb
 
 

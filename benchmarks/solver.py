@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from allocator import Allocation, Problem, _cost, _paper, solve
+from allocator import Allocation, Problem, solve
+from allocator._model import _cost, _paper
 
 Clock = Callable[[], float]
 AGREEMENT = 1e-6
@@ -95,7 +96,7 @@ def scaling(clock: Clock) -> None:
         if not gap <= AGREEMENT:
             raise SystemExit(f"The gap is {gap:.1e} at {devices} devices.")
         device_s.append(median(seconds_a_solve(cell, "optimal", clock) for cell in cells) / devices)
-        print(f"  {devices:>9,} devices: {device_s[-1] * 1e9:.0f} ns a device, gap {gap:.0e}")
+        print(f"  {devices:>9,} devices: {device_s[-1] * 1e9:.0f} ns per device, gap {gap:.0e}")
     print(f"  slowest to fastest time a device: {max(device_s) / min(device_s):.2f}x")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from allocator import Allocation, InfeasibleError, Problem, solve
 
-MOST_GAP = 1e-6
+MAX_GAP = 1e-6
 TOLERANCE = 1e-9
 
 
@@ -80,7 +80,7 @@ def faults(problem: Problem, answer: Allocation) -> list[str]:
         "bandwidth": np.all(b > 0) and b.sum() <= problem.bandwidth_hz * (1.0 + TOLERANCE),
         "deadline": round_s <= (problem.deadline_s or np.inf) * (1.0 + TOLERANCE),
         "costs": np.all(abs(reported / [energy_j.sum(), round_s, objective] - 1.0) <= TOLERANCE),
-        "gap": -1e-14 <= 1.0 - answer.lower_bound / objective <= MOST_GAP,
+        "gap": -1e-14 <= 1.0 - answer.lower_bound / objective <= MAX_GAP,
         "price": 0.0 < answer.bandwidth_price < np.inf,
     }
     return [name for name, passed in checks.items() if not passed]

@@ -20,7 +20,7 @@ GRID = {
     "allocation.energy-weight": [0.1, 0.3, 0.5, 0.7, 0.9],
 }
 COMPARED_FILES = ("rounds.csv", "devices.csv", "model.safetensors", "config.toml")
-MOST_SHARE = 0.2
+MAX_SHARE = 0.2
 
 
 def timed(*arguments: object) -> tuple[float, float]:
@@ -81,8 +81,8 @@ def main() -> None:
     print(f"{len(cells)} separate runs, {len(sample)} timed: {separate_s:.1f} s, {separate_cpu_s:.1f} CPU-s")
     print(f"Equal to the sweep's cell, byte for byte: {equal} of {len(sample)}")
     print(f"Sweep / separate: {sweep_s / separate_s:.3f} in time, {sweep_cpu_s / separate_cpu_s:.3f} in CPU")
-    if trainings != 1 or equal < len(sample) or sweep_s >= MOST_SHARE * separate_s:
-        sys.exit(f"Missed: one training, equal cells, and less than {MOST_SHARE:g} of the time.")
+    if trainings != 1 or equal < len(sample) or sweep_s >= MAX_SHARE * separate_s:
+        sys.exit(f"Missed: one training, equal cells, and less than {MAX_SHARE:g} of the time.")
 
 
 if __name__ == "__main__":

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fl_sim._display import round_progress
-from fl_sim._runs import Run, load_run
-from fl_sim._settings_io import flatten, load_settings
+from fl_sim._cli._display import round_progress
+from fl_sim._settings._settings_io import flatten, load_settings
+from fl_sim._store._runs import Run, load_run
 
 
 def run(
@@ -36,7 +36,7 @@ def run(
         values["out"] = Path(out)
     chosen = load_settings(None if config is None else Path(config), values)
 
-    from fl_sim._runner import continue_run, create_run
+    from fl_sim._simulation._runner import continue_run, create_run
 
     folder, experiment = create_run(chosen)
     bar = round_progress(experiment.dataset.name, chosen.rounds)

@@ -1,14 +1,14 @@
 """Allocate wireless resources in any Flower app, and account for its energy and time."""
 
-from strategies._channel import Channel, ChannelEstimate, RadioChannel, TraceChannel
-from strategies._compression import Compression
-from strategies._fleet import Fleet
-from strategies._grant import Grant
-from strategies._ledger import Ledger
-from strategies._legacy import LegacyResourceAware
-from strategies._mod import accounting_mod, current_grant
-from strategies._resource_aware import ResourceAware
-from strategies._selection import (
+from strategies._cell._channel import Channel, ChannelEstimate, RadioChannel, TraceChannel
+from strategies._cell._fleet import Fleet
+from strategies._flower._legacy import LegacyResourceAware
+from strategies._flower._mod import accounting_mod, current_grant
+from strategies._flower._resource_aware import ResourceAware
+from strategies._ledger._ledger import Ledger
+from strategies._round._compression import Compression
+from strategies._round._grant import Grant
+from strategies._round._selection import (
     BestChannel,
     Candidates,
     PowerOfChoice,

@@ -8,16 +8,16 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from fl_sim._cost_to_accuracy import default_targets, group_costs
-from fl_sim._groups import Group, differing_keys, group_runs, setting_text
+from fl_sim._analysis._cost_to_accuracy import default_targets, group_costs
+from fl_sim._analysis._groups import Group, differing_keys, group_runs, setting_text
+from fl_sim._report._charts._cost_charts import cost_charts, on_frontier, pareto_chart, target_name
+from fl_sim._report._charts._curve_charts import curve_charts
 from fl_sim._report._content import Page, Section, Table
-from fl_sim._report._cost_charts import cost_charts, on_frontier, pareto_chart, target_name
-from fl_sim._report._curve_charts import curve_charts
 from fl_sim._report._tables import cost_cells, data_table, text_table
 from fl_sim._report._wording import COST_TITLES, MISSING, counted, listed, number, percent
-from fl_sim._runs import REPORT, Run, Sweep, SweepCell
+from fl_sim._store._runs import REPORT, Run, Sweep, SweepCell
 
-_MOST_SETTING_COLUMNS = 4
+_MAX_SETTING_COLUMNS = 4
 
 
 def comparison_page(
@@ -109,7 +109,7 @@ def _settings_table(groups: Sequence[Group]) -> Table:
     keys = differing_keys([group.settings for group in groups])
     exact = [(g.label, *(g.settings[key] for key in keys), ", ".join(map(str, _seeds(g)))) for g in groups]
     frame = pd.DataFrame(exact, columns=["label", *keys, "seeds"], dtype=object)
-    if len(keys) <= _MOST_SETTING_COLUMNS:
+    if len(keys) <= _MAX_SETTING_COLUMNS:
         rows = [tuple(map(setting_text, row)) for row in exact]
         caption = "Every setting that differs between the groups."
         return Table("settings", caption, ("Group", *keys, "Seeds"), "l" * (len(keys) + 2), rows, frame)

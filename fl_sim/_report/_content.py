@@ -20,7 +20,7 @@ class Chart:
 class Table:
     """`rows` are rounded for the page and LaTeX, and `exact` goes to CSV.
 
-    `align` has a letter a column: l, r, or p for text that wraps. `links` are for each row's first cell.
+    `align` has one letter per column: l, r, or p for text that wraps. `links` are for each row's first cell.
     """
 
     name: str

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from fl_sim._cost_to_accuracy import cost_to_accuracy
-from fl_sim._groups import setting_text
-from fl_sim._report._cell_chart import cell_chart
+from fl_sim._analysis._cost_to_accuracy import cost_to_accuracy
+from fl_sim._analysis._groups import setting_text
+from fl_sim._report._charts._cell_chart import cell_chart
+from fl_sim._report._charts._run_charts import accuracy_chart, bandwidth_chart, fairness_chart, timeline_chart
 from fl_sim._report._content import Page, Section, Table
-from fl_sim._report._run_charts import accuracy_chart, bandwidth_chart, fairness_chart, timeline_chart
 from fl_sim._report._tables import cost_cells, data_table, text_table
 from fl_sim._report._usage import device_usage, fullest_round, jain_index
 from fl_sim._report._wording import COST_TITLES, MISSING, counted, number, percent
-from fl_sim._runs import Run
-from fl_sim._settings_io import DEFAULTS
+from fl_sim._settings._settings_io import DEFAULTS
+from fl_sim._store._runs import Run
 
 
 def run_page(run: Run, targets: Sequence[float]) -> Page:

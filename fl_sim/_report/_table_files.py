@@ -10,7 +10,7 @@ import pandas as pd
 
 from fl_sim._report._content import Table
 from fl_sim._report._wording import MISSING, printable
-from strategies._csv_text import escape
+from strategies._internal import escape
 
 _LATEX = str.maketrans(
     {char: f"\\{char}" for char in "&%$#_{}"}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from fl_sim._report._content import Table
 from fl_sim._report._wording import COST_TITLES, lower_bound, with_interval
-from fl_sim._runs import Run
+from fl_sim._store._runs import Run
 
 
 def cost_cells(row: Mapping[str, Any]) -> list[str]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from allocator._units import Floats
-from fl_sim._errors import UserError
-from fl_sim._run_folder import CONFIG, DEVICES
-from fl_sim._runs import Run, device_chunks
+from allocator._internal import Floats
+from fl_sim._base._errors import UserError
+from fl_sim._store._run_folder import CONFIG, DEVICES
+from fl_sim._store._runs import Run, device_chunks
 
 
 @dataclass(frozen=True, eq=False)

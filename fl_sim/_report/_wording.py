@@ -7,7 +7,7 @@ from decimal import ROUND_FLOOR, Context
 MISSING = "\N{EN DASH}"
 COST_TITLES = {"energy_j": "Energy (J)", "time_s": "Time (s)", "rounds": "Rounds"}
 _DIGITS = 3
-_MOST_LISTED = 8
+_MAX_LISTED = 8
 
 
 def number(value: float) -> str:
@@ -40,8 +40,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def listed(items: Sequence[str]) -> str:
-    more = f"; and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
-    return "; ".join(items[:_MOST_LISTED]) + more
+    more = f"; and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else ""
+    return "; ".join(items[:_MAX_LISTED]) + more
 
 
 def printable(text: str) -> str:

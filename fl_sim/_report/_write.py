@@ -4,16 +4,16 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from fl_sim._cost_to_accuracy import checked_targets
-from fl_sim._errors import UserError
+from fl_sim._analysis._cost_to_accuracy import checked_targets
+from fl_sim._base._errors import UserError
+from fl_sim._report._charts._drawing import render
 from fl_sim._report._comparison_page import comparison_page
 from fl_sim._report._content import Page
-from fl_sim._report._drawing import render
 from fl_sim._report._html import to_html
 from fl_sim._report._run_page import run_page
 from fl_sim._report._table_files import to_csv, to_latex
-from fl_sim._run_folder import write_atomically
-from fl_sim._runs import REPORT, is_sweep, open_folders, read_sweep
+from fl_sim._store._run_folder import write_atomically
+from fl_sim._store._runs import REPORT, is_sweep, open_folders, read_sweep
 
 _LINKED_FILE = re.compile(rb'<a href="((?:figures|tables)/[\w.-]+\.(?:pdf|png|csv|tex))">')
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from allocator._units import Floats
+from allocator._internal import Floats
 from fl_sim._reproduce._experiments import (
     BENCHMARK,
     DEADLINES,
@@ -211,7 +211,7 @@ def _costs_rise_with_iterations(results: Results) -> Finding:
     )
 
 
-@_claim(6, "Energy and time rise with the samples a device")
+@_claim(6, "Energy and time rise with the samples per device")
 def _costs_rise_with_samples(results: Results) -> Finding:
     energy, time = _costs(results, WEIGHTS)
     return (

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from fl_sim._errors import UserError
+from fl_sim._base._errors import UserError
 
 ZHOU = "zhou2022"
 FROM_FULL_BAND = "zhou2022 from B/N"

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from allocator import Allocation, InfeasibleError, Problem, _cost, solve
+from allocator import Allocation, InfeasibleError, Problem, solve
+from allocator._internal import _cost
 from fl_sim._reproduce._experiments import OPTIMAL, STARTS, ZHOU, Experiment
 from fl_sim._reproduce._setting import Setting
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from fl_sim._plot_style import save_figure, series_style, styled_figure
+from fl_sim._base._plot_style import save_figure, series_style, styled_figure
 from fl_sim._reproduce._experiments import BENCHMARK, OPTIMAL, Experiment, Panel
 
 LABELS = {
@@ -16,7 +16,7 @@ LABELS = {
     "f_max_ghz": "Maximum CPU frequency (GHz)",
     "devices": "Devices, sharing 25,000 samples",
     "radius_km": "Radius of the cell (km)",
-    "local_iterations": "Local iterations a round",
+    "local_iterations": "Local iterations per round",
     "samples": "Samples a device",
     "completion_s": "Completion time allowed (s)",
     "payload_kbit": "Upload size (kbit)",

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from allocator._units import Floats
-from fl_sim._intervals import half_width
+from allocator._internal import Floats
+from fl_sim._base._intervals import half_width
 from fl_sim._reproduce._experiments import ALL, ZHOU, Experiment
 from fl_sim._reproduce._measure import MEASURES, Row
 
@@ -30,7 +30,7 @@ class Results:
         return cls(experiment, table)
 
     def draws(self, measure: str, group: str = ALL, method: str = ZHOU) -> Floats:
-        """One curve, with a row a value and a column a draw. Draws that are not averaged are NaN."""
+        """One curve, with a row a value and one column per draw. Draws that are not averaged are NaN."""
         curve = self.table[(self.table["group"] == group) & (self.table["method"] == method)]
         curve = curve.sort_values([self.experiment.variable, "draw"])
         found = np.array(curve[measure].where(curve["averaged"]), dtype=float)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from allocator import Problem, _cost, _paper
-from allocator._units import dbm_to_w
+from allocator import Problem
+from allocator._internal import _cost, _paper, dbm_to_w
 from strategies import Fleet
 
 

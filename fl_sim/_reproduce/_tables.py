@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from fl_sim._intervals import half_width
+from fl_sim._base._intervals import half_width
 from fl_sim._reproduce._claims import CLAIMS
 from fl_sim._reproduce._experiments import FROM_FULL_BAND, FROM_HALF_BAND, UPLOADS, ZHOU
 from fl_sim._reproduce._results import Results

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from allocator._units import Floats
-from fl_sim._intervals import half_width
+from allocator._internal import Floats
+from fl_sim._base._intervals import half_width
 
 # A smaller relative difference is rounding, or a solver's tolerance.
 TIE = 1e-6

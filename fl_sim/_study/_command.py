@@ -5,10 +5,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from fl_sim._errors import UserError
-from fl_sim._folders import RUNS, slug
+from fl_sim._base._errors import UserError
+from fl_sim._base._folders import RUNS, slug
 from fl_sim._report import write_report
-from fl_sim._runs import open_folders
+from fl_sim._store._runs import open_folders
 from fl_sim._study._file import Study, read_study
 from fl_sim._study._hparams import write_hparams
 from fl_sim._study._job import Workers

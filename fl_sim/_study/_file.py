@@ -8,11 +8,11 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from fl_sim._cost_to_accuracy import checked_targets
-from fl_sim._errors import UserError
-from fl_sim._groups import short_setting
-from fl_sim._settings import Settings
-from fl_sim._settings_io import (
+from fl_sim._analysis._cost_to_accuracy import checked_targets
+from fl_sim._analysis._groups import short_setting
+from fl_sim._base._errors import UserError
+from fl_sim._settings._settings import Settings
+from fl_sim._settings._settings_io import (
     DEFAULTS,
     PATH_KEYS,
     STUDY_KEYS,
@@ -23,10 +23,9 @@ from fl_sim._settings_io import (
     settings_from,
     with_paths_from,
 )
-from strategies._checks import is_number
-from strategies._text import quoted
+from strategies._internal import is_number, quoted
 
-MOST_CELLS = 2_000
+MAX_CELLS = 2_000
 _LONGEST_NAME = 200
 _RESERVED = {
     "seed": "List the seeds at the top of the file, as in seeds = [0, 1, 2]",
@@ -83,9 +82,9 @@ def _study(path: Path, tables: dict[str, Any], fixed: dict[str, Any]) -> Study:
         raise UserError(f"Every variant sets {unused[0]}, so --set would change nothing. Edit the variants.")
     grid = {key: values for key, values in grid.items() if key not in fixed}
 
-    if (count := math.prod(map(len, (variants, seeds, *grid.values())))) > MOST_CELLS:
+    if (count := math.prod(map(len, (variants, seeds, *grid.values())))) > MAX_CELLS:
         size = f"{count:,}" if count < 10**15 else "far too many"
-        raise UserError(f"The study has {size} cells, and the limit is {MOST_CELLS:,}. Split it up.")
+        raise UserError(f"The study has {size} cells, and the limit is {MAX_CELLS:,}. Split it up.")
     cells = []
     for label, *point, seed in itertools.product(variants, *grid.values(), seeds):
         varied = with_paths_from(path.parent, dict(zip(grid, point, strict=True)))

@@ -1,4 +1,4 @@
-"""A sweep for TensorBoard's HParams view: a row a run, with the settings that differ and what it cost."""
+"""A sweep for TensorBoard's HParams view: one row per run, with the settings that differ and what it cost."""
 
 import math
 import shutil
@@ -8,15 +8,14 @@ from typing import Any
 
 from tensorboard.plugins.hparams import summary_v2 as hp
 
-from fl_sim._cost_to_accuracy import default_targets, group_costs
-from fl_sim._groups import Group, group_runs, setting_text, telling_keys
-from fl_sim._runs import Run
-from strategies._checks import is_number
-from strategies._tensorboard import event_file_name, file_header, scalar_event, summary_event
+from fl_sim._analysis._cost_to_accuracy import default_targets, group_costs
+from fl_sim._analysis._groups import Group, distinguishing_keys, group_runs, setting_text
+from fl_sim._store._runs import Run
+from strategies._internal import event_file_name, file_header, is_number, scalar_event, summary_event
 
 _TOTALS = {"accuracy": "accuracy", "energy_j": "total_energy_j", "time_s": "total_time_s"}
 # Enough to draw a curve. Each run's own events have every round.
-_MOST_POINTS = 100
+_MAX_POINTS = 100
 
 
 def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]) -> None:
@@ -28,7 +27,7 @@ def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]
         return
     columns = {
         key: [group.settings[key] for group, _ in members]
-        for key in telling_keys([g.settings for g in groups])
+        for key in distinguishing_keys([g.settings for g in groups])
     }
     if any(run.label for run in runs):
         columns = {"variant": [run.label for _, run in members]} | columns
@@ -57,7 +56,7 @@ def _of_one_type(values: list[Any]) -> list[Any]:
 
 def _metrics(group: Group, run: Run, targets: Sequence[float]) -> Iterator[bytes]:
     """HParams shows each metric's last value. A target that was missed has none."""
-    stride = max(math.ceil(len(run.rounds) / _MOST_POINTS), 1)
+    stride = max(math.ceil(len(run.rounds) / _MAX_POINTS), 1)
     for row in run.rounds.iloc[::-stride].iloc[::-1].to_dict("records"):
         yield scalar_event(row["round"], {tag: row[column] for tag, column in _TOTALS.items()})
     for row in group_costs([Group("", "", group.settings, (run,))], targets).to_dict("records"):

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-from fl_sim._errors import UserError
-from fl_sim._replay import NeedsTrainingError
-from fl_sim._reprice import reprice, shapes_training
-from fl_sim._run_folder import SUMMARY, read_summary
-from fl_sim._run_report import report_on_run
-from fl_sim._settings_io import settings_from
+from fl_sim._base._errors import UserError
+from fl_sim._report._run_report import report_on_run
+from fl_sim._settings._settings_io import settings_from
+from fl_sim._simulation._replay import NeedsTrainingError
+from fl_sim._simulation._reprice import reprice, shapes_training
+from fl_sim._store._run_folder import SUMMARY, read_summary
 
 # Takes the number of rounds done.
 OnProgress = Callable[[int], None]
@@ -85,7 +85,7 @@ def _train(job: Job, on_progress: OnProgress) -> None:
         return
     import torch
 
-    from fl_sim._runner import continue_run, create_run, reopen_run
+    from fl_sim._simulation._runner import continue_run, create_run, reopen_run
 
     if is_begun:
         experiment = reopen_run(folder, {"data.dir": job.settings["data.dir"]})

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fl_sim._errors import UserError
-from fl_sim._folders import slug
-from fl_sim._identity import run_identity
-from fl_sim._reprice import shapes_training
-from fl_sim._run_folder import read_settings, read_summary
-from fl_sim._runs import REPORT
-from fl_sim._settings import Settings
+from fl_sim._base._errors import UserError
+from fl_sim._base._folders import slug
+from fl_sim._settings._settings import Settings
+from fl_sim._simulation._reprice import shapes_training
+from fl_sim._store._identity import run_identity
+from fl_sim._store._run_folder import read_settings, read_summary
+from fl_sim._store._runs import REPORT
 from fl_sim._study._file import Cell, Study
-from strategies._text import quoted
+from strategies._internal import quoted
 
 HPARAMS = "hparams"
 Key = tuple[Any, ...]
@@ -70,7 +70,7 @@ class Slot:
 
 def checked_blueprints(study: Study) -> list[Blueprint]:
     """Make every check that a run makes before its first round."""
-    from fl_sim._runner import new_experiment
+    from fl_sim._simulation._runner import new_experiment
 
     blueprints: dict[int, Blueprint] = {}
     first_with: dict[Key, Cell] = {}

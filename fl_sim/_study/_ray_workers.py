@@ -12,11 +12,11 @@ from urllib.parse import urlsplit
 
 import ray
 
-from fl_sim._errors import UserError
-from fl_sim._reprice import STAGING_PREFIX
-from fl_sim._run_folder import LOCK, locked
+from fl_sim._base._errors import UserError
+from fl_sim._simulation._reprice import STAGING_PREFIX
+from fl_sim._store._run_folder import LOCK, locked
 from fl_sim._study._job import Job, OnProgress, Outcome, do_job
-from strategies._text import quoted
+from strategies._internal import quoted
 
 Files = dict[str, bytes]
 

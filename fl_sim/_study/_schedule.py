@@ -7,12 +7,12 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 
-from fl_sim._errors import RunWarning
+from fl_sim._base._errors import RunWarning
 from fl_sim._study._job import Job, Outcome, Workers
 from fl_sim._study._plan import Key, Slot, StoredRun
 
 # A refusal can take most of a replay. Without a limit, their number would grow with the square of the cells.
-_MOST_REFUSALS = 8
+_MAX_REFUSALS = 8
 
 
 class Schedule:
@@ -72,7 +72,7 @@ class Schedule:
 
     def _untried_source(self, slot: Slot) -> Path | None:
         refused = self._refused[slot]
-        if slot.is_begun or len(refused) >= _MOST_REFUSALS:
+        if slot.is_begun or len(refused) >= _MAX_REFUSALS:
             return None
         return next((s for s in reversed(self._sources[self._family[slot]]) if s not in refused), None)
 

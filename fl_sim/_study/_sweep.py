@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from fl_sim._errors import UserError
-from fl_sim._reprice import STAGING_PREFIX
-from fl_sim._run_folder import LOCK, locked, write_atomically
-from fl_sim._runs import SWEEP, SWEEP_FORMAT_VERSION, is_sweep, read_sweep
+from fl_sim._base._errors import UserError
+from fl_sim._simulation._reprice import STAGING_PREFIX
+from fl_sim._store._run_folder import LOCK, locked, write_atomically
+from fl_sim._store._runs import SWEEP, SWEEP_FORMAT_VERSION, is_sweep, read_sweep
 from fl_sim._study._file import Study
 from fl_sim._study._job import Workers
 from fl_sim._study._plan import Blueprint, Slot, place, stored_runs

@@ -13,9 +13,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from fl_sim._cost_to_accuracy import default_targets, group_costs
-from fl_sim._groups import Group, group_runs
-from fl_sim._runs import REPORT, Run
+from fl_sim._analysis._cost_to_accuracy import default_targets, group_costs
+from fl_sim._analysis._groups import Group, group_runs
+from fl_sim._store._runs import REPORT, Run
 from fl_sim._study._file import Study
 from fl_sim._study._plan import HPARAMS, Slot
 

@@ -3,10 +3,10 @@
 import csv
 import json
 
-from fl_sim._recorder import ROUND_COLUMNS
-from fl_sim._run_folder import write_settings, write_summary
-from fl_sim._settings_io import settings_from
-from strategies._account import Row
+from fl_sim._settings._settings_io import settings_from
+from fl_sim._store._recorder import ROUND_COLUMNS
+from fl_sim._store._run_folder import write_settings, write_summary
+from strategies._ledger._account import Row
 
 
 def store_run(

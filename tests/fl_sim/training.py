@@ -8,10 +8,10 @@ import pandas as pd
 from safetensors.numpy import load_file
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
-from fl_sim._engines._local import LocalGrid
-from fl_sim._rounds import run_rounds
-from fl_sim._runner import create_run
-from fl_sim._settings_io import load_settings
+from fl_sim._settings._settings_io import load_settings
+from fl_sim._simulation._engines._local import LocalGrid
+from fl_sim._simulation._rounds import run_rounds
+from fl_sim._simulation._runner import create_run
 
 SMALL = {"rounds": 3, "fleet.devices": 6, "data.samples-per-device": 40}
 # Every kind of state that a run can carry from one round to the next.

@@ -2,8 +2,8 @@
 
 import pytest
 
-from fl_sim._errors import UserError
-from fl_sim._settings_io import load_settings
+from fl_sim._base._errors import UserError
+from fl_sim._settings._settings_io import load_settings
 from fl_sim._study._file import read_study
 from tests.loopback import ROOT
 

@@ -12,8 +12,8 @@ import time
 import psutil
 import pytest
 
-from fl_sim._errors import UserError
-from fl_sim._run_folder import read_settings
+from fl_sim._base._errors import UserError
+from fl_sim._store._run_folder import read_settings
 from fl_sim._study._job import Job
 from fl_sim._study._local_workers import LocalWorkers
 from tests.fl_sim.training import SMALL, summary, train

@@ -8,8 +8,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import fl_sim
-from fl_sim._errors import UserError
-from fl_sim._run_folder import locked
+from fl_sim._base._errors import UserError
+from fl_sim._store._run_folder import locked
 from fl_sim._study._command import sweep_in_terminal
 from fl_sim._study._job import do_job
 from tests.fl_sim.training import SMALL, summary, train

@@ -1,0 +1,1 @@
+"""The methods other than `optimal`: the paper's algorithm, its baselines and the conic cross-check."""

@@ -1,0 +1,59 @@
+"""The powers and bandwidths from which the paper's methods set out."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from allocator._exact._admission import least_bandwidth_hz
+from allocator._exact._optimal import optimal
+from allocator._model import _cost
+from allocator._model._allocation import priced
+from allocator._model._problem import Problem
+from allocator._model._units import Floats
+
+# Each device's power in watts and bandwidth in hertz.
+Uplink = tuple[Floats, Floats]
+
+# The named starts transmit at p_max and split this much of the band equally.
+BAND_USED = {"full-band": 1.0, "half-band": 0.5}
+
+
+def start_point(problem: Problem, start: str | tuple[ArrayLike, ArrayLike]) -> Uplink:
+    """A named start, or the caller's own (power_w, bandwidth_hz) once it is checked."""
+    devices = len(problem)
+    if isinstance(start, str) and start in BAND_USED:
+        return problem.p_max_w.copy(), np.full(devices, BAND_USED[start] * problem.bandwidth_hz / devices)
+    try:
+        power_w, bandwidth_hz = (np.full(devices, np.asarray(values, dtype=float)) for values in start)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"start must be {' or '.join(map(repr, BAND_USED))}, or a pair (power_w, bandwidth_hz), "
+            f"each a number or {devices} numbers. It was {start!r}."
+        ) from None
+    if not np.all((power_w > 0.0) & (power_w >= problem.p_min_w) & (power_w <= problem.p_max_w)):
+        raise ValueError("The powers in start must be positive and lie between p_min_w and p_max_w.")
+    if not (np.all(bandwidth_hz > 0.0) and bandwidth_hz.sum() <= problem.bandwidth_hz * (1.0 + 1e-12)):
+        raise ValueError("The bandwidths in start must be positive and sum to at most bandwidth_hz.")
+    return power_w, bandwidth_hz
+
+
+def upload_times_s(problem: Problem, uplink: Uplink) -> Floats:
+    upload_s: Floats = _cost.upload_time_s(
+        problem.payload_bits, problem.gain, *uplink, problem.noise_w_per_hz
+    )
+    return upload_s
+
+
+def require_deadline_met(problem: Problem, uplink: Uplink) -> None:
+    """Raise InfeasibleError if, with this uplink, even f_max misses the deadline."""
+    priced(problem, problem.f_max_hz, *uplink)
+
+
+def start_within_deadline(problem: Problem) -> Uplink:
+    """p_max, with the least bandwidth that meets the deadline and an equal share of what is left."""
+    assert problem.deadline_s is not None
+    least_hz = least_bandwidth_hz(problem, problem.deadline_s)
+    spare_hz = problem.bandwidth_hz - least_hz.sum()
+    if spare_hz > 0.0:
+        return problem.p_max_w.copy(), least_hz + spare_hz / len(problem)
+    # Either the deadline leaves one choice, or this raises with the shortest round and who limits it.
+    return problem.p_max_w.copy(), optimal(problem).bandwidth_hz

@@ -1,0 +1,99 @@
+"""A method's answer, priced by the cost model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from allocator._model import _cost
+from allocator._model._problem import Problem
+from allocator._model._units import Floats
+
+# Relative slack within which a constraint counts as met.
+TOLERANCE = 1e-9
+
+
+class InfeasibleError(ValueError):
+    """The deadline cannot be met.
+
+    `shortest_round_s` is the shortest round that the method can reach, and `device` is the position in the
+    problem of the device that limits it.
+    """
+
+    def __init__(self, deadline_s: float, shortest_round_s: float, device: int) -> None:
+        super().__init__(deadline_s, shortest_round_s, device)
+        self.deadline_s = deadline_s
+        self.shortest_round_s = shortest_round_s
+        self.device = device
+
+    def __str__(self) -> str:
+        return (
+            f"The deadline of {self.deadline_s:.6g} s cannot be met: the shortest possible round takes "
+            f"{self.shortest_round_s:.6g} s, limited by device {self.device}. "
+            "Raise the deadline, add bandwidth or leave that device out."
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Allocation:
+    """Each device's frequency, power and bandwidth, and what the round then costs.
+
+    `lower_bound` is a proven bound on the best objective, or None where the method proves none.
+    `bandwidth_price` is the objective that one more hertz would save, where the method knows it.
+    `history` holds an iterative method's progress, as named series.
+    """
+
+    frequency_hz: Floats
+    power_w: Floats
+    bandwidth_hz: Floats
+    energy_j: float
+    time_s: float
+    objective: float
+    lower_bound: float | None = None
+    bandwidth_price: float | None = None
+    history: Mapping[str, Floats] | None = None
+
+    @property
+    def gap(self) -> float | None:
+        """The share of the objective that a better allocation could save at most."""
+        return None if self.lower_bound is None else 1.0 - self.lower_bound / self.objective
+
+
+def device_costs(
+    problem: Problem, frequency_hz: Floats, power_w: Floats, bandwidth_hz: Floats
+) -> tuple[Floats, Floats]:
+    """Each device's energy in joules and time in seconds."""
+    upload_s = _cost.upload_time_s(
+        problem.payload_bits, problem.gain, power_w, bandwidth_hz, problem.noise_w_per_hz
+    )
+    energy_j = _cost.compute_energy_j(problem.kappa, problem.cycles, frequency_hz)
+    energy_j += _cost.upload_energy_j(power_w, upload_s)
+    return energy_j, _cost.compute_time_s(problem.cycles, frequency_hz) + upload_s
+
+
+def priced(problem: Problem, frequency_hz: Floats, power_w: Floats, bandwidth_hz: Floats) -> Allocation:
+    """Price a choice. Raises InfeasibleError, naming its slowest device, if it misses the deadline."""
+    energy_j, time_s = device_costs(problem, frequency_hz, power_w, bandwidth_hz)
+    round_s = float(time_s.max())
+    if problem.deadline_s is not None and round_s > problem.deadline_s * (1.0 + TOLERANCE):
+        raise InfeasibleError(problem.deadline_s, round_s, int(time_s.argmax()))
+    weighted_j = float(problem.device_energy_weight @ energy_j)
+    return Allocation(
+        frequency_hz=frequency_hz,
+        power_w=power_w,
+        bandwidth_hz=bandwidth_hz,
+        energy_j=float(energy_j.sum()),
+        time_s=round_s,
+        objective=problem.energy_weight * weighted_j + (1.0 - problem.energy_weight) * round_s,
+    )
+
+
+def require_minimiser(problem: Problem) -> None:
+    """Refuse a problem in which a slower round is always better."""
+    if problem.energy_weight < 1.0 or problem.deadline_s is not None:
+        return
+    for name, floor in (("f_min_hz", problem.f_min_hz), ("p_min_w", problem.p_min_w)):
+        if floor.min() == 0.0:
+            raise ValueError(
+                f"With energy_weight = 1 and no deadline there is no best allocation: {name} of device "
+                f"{floor.argmin()} is 0, so it always saves energy by going slower. "
+                f"Set a deadline, an energy_weight below 1, or {name} above 0."
+            )

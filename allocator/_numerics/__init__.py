@@ -1,0 +1,1 @@
+"""Compilation and root finding, which know nothing of radios or CPUs."""

@@ -1,0 +1,49 @@
+"""Compile with numba, with a cache that is never stale and never required."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import register_jitable
+
+from allocator._model import _cost
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Division by zero gives infinity, as in NumPy.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+
+for _equation in (
+    _cost.rate_bits_per_s,
+    _cost.upload_time_s,
+    _cost.upload_energy_j,
+    _cost.compute_energy_j,
+    _cost.compute_time_s,
+):
+    register_jitable(**_OPTIONS)(_equation)
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    registered: Function = register_jitable(**_OPTIONS)(function)
+    return registered
+
+
+def entry_point(function: Function, nogil: bool = False) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk if there is a place for it."""
+    try:
+        # numba watches only the function's own file, but names the cache after the function.
+        function.__qualname__ += f"_{_sources_digest()}"
+        jitted: Function = numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function)
+    except (OSError, RuntimeError):  # unreadable sources, or no writable folder
+        jitted = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    return jitted
+
+
+@cache
+def _sources_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:12]

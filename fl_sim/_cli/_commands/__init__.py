@@ -1,0 +1,1 @@
+"""One module per command. Each imports little at the top, so that `--help` is quick."""

@@ -1,0 +1,37 @@
+"""`fl-sim report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Folders of runs or sweeps.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="A new folder for the report. By default DIR itself, or for several, one under runs/.",
+        ),
+    ] = None,
+    targets: Annotated[
+        list[float] | None,
+        typer.Option("--target", metavar="ACC", help="An accuracy to price, such as 0.9. May be repeated."),
+    ] = None,
+) -> None:
+    """Write an HTML page on one run or comparing several, with figures and tables for a paper."""
+    from fl_sim._analysis._cost_to_accuracy import checked_targets
+    from fl_sim._base._folders import new_folder
+    from fl_sim._store._runs import open_folders
+
+    # Bad input should leave no empty folder behind.
+    chosen = checked_targets(targets or ())
+    open_folders(folders)
+    is_in_place = len(folders) == 1 and (out is None or out.resolve() == folders[0].resolve())
+    folder = folders[0] if is_in_place else new_folder(out, "report")
+
+    from fl_sim._report import write_report
+
+    typer.echo(f"Report: {write_report(folders, folder, targets=chosen, with_files=True)}")
+    typer.echo(f"Its figures and tables are in {folder / 'figures'} and {folder / 'tables'}.")

@@ -1,0 +1,61 @@
+"""`fl-sim run` and `fl-sim resume`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fl_sim._cli._commands._options import SetOption
+
+if TYPE_CHECKING:
+    from fl_sim._simulation._experiment import Experiment
+
+INTERRUPTED = 130
+
+
+def run(
+    config: Annotated[
+        Path | None, typer.Argument(metavar="[CONFIG.toml]", help="A file of settings.")
+    ] = None,
+    assignments: SetOption = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new folder for the run. By default one under runs/.")
+    ] = None,
+) -> None:
+    """Train, allocating and accounting every round."""
+    from fl_sim._settings._settings_io import load_settings, parse_assignments
+
+    settings = load_settings(
+        config, parse_assignments(assignments or []) | ({"out": str(out)} if out else {})
+    )
+    from fl_sim._simulation._runner import create_run
+
+    _continue(*create_run(settings))
+
+
+def resume(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The run's folder.")],
+    assignments: SetOption = None,
+) -> None:
+    """Continue an interrupted run, or extend a finished one with --set rounds=N."""
+    from fl_sim._settings._settings_io import parse_assignments
+    from fl_sim._store._run_folder import read_summary
+
+    read_summary(folder)  # a wrong folder should not wait for torch to load
+    from fl_sim._simulation._runner import reopen_run
+
+    _continue(folder, reopen_run(folder, parse_assignments(assignments or [])))
+
+
+def _continue(folder: Path, experiment: "Experiment") -> None:
+    from fl_sim._cli._display import print_result, round_progress
+    from fl_sim._simulation._runner import continue_run
+    from fl_sim._store._run_folder import read_summary
+
+    try:
+        with round_progress(experiment.dataset.name, experiment.settings.rounds) as on_round:
+            continue_run(folder, experiment, on_round)
+    except KeyboardInterrupt:
+        typer.echo(f"Interrupted. Continue with `fl-sim resume {folder}`.", err=True)
+        raise typer.Exit(INTERRUPTED) from None
+    print_result(folder, read_summary(folder))

@@ -1,1 +1,0 @@
-"""The two engines. Each is a Flower Grid with one node a device."""

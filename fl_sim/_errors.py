@@ -1,9 +1,0 @@
-"""The error that the command line prints without a traceback."""
-
-
-class UserError(ValueError):
-    """Something that the user can mend. The message names the cause and the fix."""
-
-
-class RunWarning(UserWarning):
-    """Something about a run that the user should know, and that does not stop it."""

@@ -1,0 +1,1 @@
+"""Models, their counted work, local training and aggregation."""

@@ -1,0 +1,1 @@
+"""Quick forms of single layers, which compute what torch's own do."""

@@ -1,0 +1,107 @@
+"""The models, their counted work, and their weights as NumPy arrays."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, cast
+
+import torch
+from numpy.typing import NDArray
+from torch import nn
+
+from fl_sim._base._errors import UserError
+from fl_sim._base._imports import call_user_function
+from fl_sim._base._seeding import seeded_globals
+from fl_sim._data._dataset import Dataset
+from fl_sim._learning._kernels._products import linear
+
+Weights = dict[str, NDArray[Any]]
+
+LEARNING_RATES = {"logistic": 0.5, "mlp": 0.2, "cnn": 0.1}
+OTHER_LEARNING_RATE = 0.1
+# The widths of the hidden layers of the models that are dense throughout.
+HIDDEN_WIDTHS = {"logistic": (), "mlp": (200, 200)}
+
+
+def build_model(name: str, dataset: Dataset, seed: int) -> nn.Module:
+    shape = dataset.train.inputs.shape[1:]
+    with seeded_globals(seed, "model"):
+        if name in HIDDEN_WIDTHS:
+            return _dense([math.prod(shape), *HIDDEN_WIDTHS[name], dataset.classes])
+        if name == "cnn":
+            cnn: Any = _cnn(shape, dataset)
+            # The quicker layout on a CPU.
+            return cast(nn.Module, cnn.to(memory_format=torch.channels_last))
+        model = call_user_function(name, "model.name")
+    if not isinstance(model, nn.Module):
+        raise UserError(
+            f"model.name is {name!r}, which returns a {type(model).__name__}. Return an nn.Module."
+        )
+    return model
+
+
+class _Linear(nn.Linear):
+    """Scores through the quicker product, which has no gradient."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return super().forward(input) if torch.is_grad_enabled() else linear(input, self.weight, self.bias)
+
+
+def _dense(widths: list[int]) -> nn.Module:
+    layers: OrderedDict[str, nn.Module] = OrderedDict(flatten=nn.Flatten())
+    for number in range(1, len(widths)):
+        if number > 1:
+            layers[f"relu{number - 1}"] = nn.ReLU()
+        layers[f"dense{number}"] = _Linear(widths[number - 1], widths[number])
+    return nn.Sequential(layers)
+
+
+def _cnn(shape: tuple[int, ...], dataset: Dataset) -> nn.Module:
+    if len(shape) != 3 or min(shape[1:]) < 16:
+        raise UserError(
+            f"The cnn needs images of shape (channels, 16 or more, 16 or more), and {dataset.name} has "
+            f"{shape}. Choose another model."
+        )
+    height, width = (((side - 4) // 2 - 4) // 2 for side in shape[1:])
+    return nn.Sequential(
+        OrderedDict(
+            conv1=nn.Conv2d(shape[0], 8, 5),
+            pool1=nn.MaxPool2d(2),
+            relu1=nn.ReLU(),
+            conv2=nn.Conv2d(8, 16, 5),
+            pool2=nn.MaxPool2d(2),
+            relu2=nn.ReLU(),
+            flatten=nn.Flatten(),
+            dense=nn.Linear(16 * height * width, dataset.classes),
+        )
+    )
+
+
+@contextmanager
+def explained_model_errors(name: str) -> Iterator[None]:
+    """A user's model can raise anything while it trains."""
+    try:
+        yield
+    except Exception as error:
+        raise UserError(
+            f"model.name is {name!r}, which failed in training: {type(error).__name__}: {error}. "
+            "Fix it, or try another train.batch-size."
+        ) from error
+
+
+def quickest_form(name: str, model: nn.Module) -> nn.Module:
+    """A module that computes what `model` does, from the same parameters."""
+    if name != "cnn" or not next(model.parameters()).is_cpu:
+        return model
+    from fl_sim._learning._kernels._conv_pool import fused
+
+    return fused(model)
+
+
+def weights_of(model: nn.Module) -> Weights:
+    return {name: tensor.detach().cpu().numpy().copy() for name, tensor in model.state_dict().items()}
+
+
+def load_weights(model: nn.Module, weights: Mapping[str, NDArray[Any]]) -> None:
+    model.load_state_dict({name: torch.from_numpy(array) for name, array in weights.items()})

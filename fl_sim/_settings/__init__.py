@@ -1,0 +1,1 @@
+"""The settings of a run, their files, and the cell that they describe. Needs no torch."""

@@ -1,0 +1,46 @@
+"""Warn of a setting that was changed and does nothing, since its user believes that it does."""
+
+import warnings
+
+import numpy as np
+
+from fl_sim._base._errors import RunWarning
+from fl_sim._settings._settings import Settings
+from fl_sim._settings._settings_io import DEFAULTS
+from strategies import Fleet
+
+# A setting, the one that switches it on, and the values that do.
+_SWITCHED_BY = {
+    "data.dirichlet-alpha": ("data.split", ["dirichlet"]),
+    "data.shards-per-device": ("data.split", ["shards"]),
+    "radio.rician-k": ("radio.fading", ["rician"]),
+    "radio.correlation": ("radio.fading", ["rayleigh", "rician"]),
+    "selection.count": ("selection.name", ["random", "best-channel", "power-of-choice", "price-aware"]),
+    "selection.pool": ("selection.name", ["power-of-choice"]),
+    "selection.patience": ("selection.name", ["price-aware"]),
+    "aggregation.proximal-mu": ("aggregation.name", ["fedprox"]),
+    "aggregation.server-momentum": ("aggregation.name", ["fedavgm"]),
+    "aggregation.server-learning-rate": ("aggregation.name", ["fedavgm", "fedadam", "fedyogi", "fedadagrad"]),
+}
+
+
+def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
+    values = settings.flat()
+    reasons = {
+        key: f"unless {switch} is {' or '.join(choices)}"
+        for key, (switch, choices) in _SWITCHED_BY.items()
+        if values[switch] not in choices
+    }
+    if settings.radio.trace is None:
+        reasons["radio.trace-repeat"] = "without radio.trace"
+        if settings.radio.fading == "none" and not settings.fleet.speed_m_per_round:
+            reasons["radio.estimate-delay-rounds"] = "on a channel that never changes"
+    if np.isinf(fleet.battery_j).all():
+        reasons["fleet.battery-spread"] = "without fleet.battery-j"
+    if settings.fleet.file is not None:
+        reasons["fleet.shadowing-db"] = "on the devices of a fleet file"
+    if fleet.samples is not None:
+        reasons |= dict.fromkeys(("data.samples-per-device", "data.size-spread"), "beside the file's samples")
+    for key, reason in reasons.items():
+        if values[key] != DEFAULTS[key]:
+            warnings.warn(f"{key} has no effect {reason}.", RunWarning, stacklevel=2)

@@ -1,0 +1,218 @@
+"""Every setting of a run. One model serves TOML files, `--set` and `flwr run --run-config`.
+
+Neither TOML nor Flower's run configuration has a null, so an empty string stands for a setting left unset.
+"""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from allocator._internal import METHODS, _paper
+
+MAX_DEVICES = 1_000_000
+MAX_ROUNDS = 1_000_000
+DATA_NAMES = ("mnist-sample", "mnist", "fashion-mnist")
+MODEL_NAMES = ("logistic", "mlp", "cnn")
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1, le=1_000_000_000)]
+Share = Annotated[float, Field(ge=0, le=1)]
+PowerDbm = Annotated[float, Field(ge=-100, le=100)]
+Decibels = Annotated[float, Field(ge=0, le=100)]
+
+
+def is_import_path(name: str) -> bool:
+    module, colon, attribute = name.partition(":")
+    return bool(colon) and all(part.isidentifier() for part in f"{module}.{attribute}".split("."))
+
+
+def _named_or_imported(name: str, known: tuple[str, ...]) -> str:
+    if name in known or is_import_path(name):
+        return name
+    from difflib import get_close_matches
+
+    nearest = "".join(f"Did you mean {match!r}? " for match in get_close_matches(name.lower(), known, n=1))
+    raise ValueError(f"{nearest}Choose from {', '.join(known)}, or give your own as 'module:function'")
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, alias_generator=lambda name: name.replace("_", "-")
+    )
+
+
+class Data(_Section):
+    name: str = "mnist-sample"
+    dir: Path | None = None
+    samples_per_device: Count | None = None
+    split: Literal["iid", "dirichlet", "shards"] = "iid"
+    dirichlet_alpha: Annotated[float, Field(ge=1e-3, le=1e6)] = 0.3
+    shards_per_device: Annotated[int, Field(ge=1, le=1000)] = 2
+    size_spread: Annotated[float, Field(ge=0, le=5)] = 0.0
+    reuse: bool = False
+
+    @field_validator("name")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return _named_or_imported(name, DATA_NAMES)
+
+    @model_validator(mode="after")
+    def _dir_is_read(self) -> Self:
+        if self.dir is not None and self.name not in ("mnist", "fashion-mnist"):
+            raise ValueError(f"data.dir is set, but {self.name} is not read from it. Set data.name=mnist too")
+        return self
+
+
+class FleetSettings(_Section):
+    devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)] | None = None
+    file: Path | None = None
+    shape: Literal["disc", "square"] = "disc"
+    radius_m: Annotated[float, Field(gt=0, le=1e6)] = _paper.RADIUS_M
+    shadowing_db: Annotated[float, Field(ge=0, le=40)] = _paper.SHADOWING_DB
+    cycles_per_sample_min: Positive = _paper.CYCLES_PER_SAMPLE[0]
+    cycles_per_sample_max: Positive = _paper.CYCLES_PER_SAMPLE[1]
+    f_min_ghz: NonNegative = _paper.F_MIN_HZ / 1e9
+    f_max_ghz: Positive = _paper.F_MAX_HZ / 1e9
+    p_min_dbm: PowerDbm = _paper.P_MIN_DBM
+    p_max_dbm: PowerDbm = _paper.P_MAX_DBM
+    kappa: Positive = _paper.KAPPA
+    battery_j: Positive | None = None
+    battery_spread: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    speed_m_per_round: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for low, high in (
+            ("cycles_per_sample_min", "cycles_per_sample_max"),
+            ("f_min_ghz", "f_max_ghz"),
+            ("p_min_dbm", "p_max_dbm"),
+        ):
+            if getattr(self, low) > getattr(self, high):
+                low_text, high_text = (
+                    f"fleet.{n.replace('_', '-')} ({getattr(self, n):g})" for n in (low, high)
+                )
+                raise ValueError(f"{low_text} is above {high_text}. Lower the one or raise the other")
+        return self
+
+
+class Radio(_Section):
+    bandwidth_mhz: Positive = _paper.BANDWIDTH_HZ / 1e6
+    noise_dbm_per_hz: Annotated[float, Field(ge=-300, le=100)] = _paper.NOISE_DBM_PER_HZ
+    payload_bits: Positive | None = None
+    fading: Literal["none", "rayleigh", "rician"] = "none"
+    rician_k: NonNegative = 4.0
+    correlation: Annotated[float, Field(ge=0, le=0.999999)] = 0.0
+    trace: Path | None = None
+    trace_repeat: bool = False
+    estimate_delay_rounds: Annotated[int, Field(ge=0, le=MAX_ROUNDS)] = 0
+    estimate_error_db: Decibels = 0.0
+    fade_margin_db: Decibels = 0.0
+
+
+class Model(_Section):
+    name: str = "logistic"
+
+    @field_validator("name")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return _named_or_imported(name, MODEL_NAMES)
+
+
+class Train(_Section):
+    local_iterations: Annotated[int, Field(ge=1, le=100_000)] = _paper.LOCAL_ITERATIONS
+    learning_rate: Annotated[float, Field(gt=0, le=1e38)] | None = None
+    batch_size: Count | None = None
+    device: str = "cpu"
+
+
+class AllocationSettings(_Section):
+    method: str = "optimal"
+    energy_weight: Share = _paper.ENERGY_WEIGHT
+    deadline_s: Positive | None = None
+    spare_batteries: bool = False
+
+    @field_validator("method")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return _named_or_imported(name, tuple(METHODS))
+
+
+class SelectionSettings(_Section):
+    name: Literal["all", "random", "best-channel", "power-of-choice", "price-aware"] = "all"
+    count: Annotated[int, Field(ge=1, le=MAX_DEVICES)] = 10
+    pool: Count | None = None
+    patience: Count | None = None
+
+    @model_validator(mode="after")
+    def _pool_holds_count(self) -> Self:
+        if self.pool is not None and self.pool < self.count:
+            raise ValueError(
+                f"selection.pool ({self.pool}) is below selection.count ({self.count}). Raise it"
+            )
+        return self
+
+
+class CompressionSettings(_Section):
+    bits: int = 32
+    keep_fraction: Annotated[float, Field(gt=0, le=1)] = 1.0
+
+    @field_validator("bits")
+    @classmethod
+    def _supported(cls, bits: int) -> int:
+        if bits != 32 and not 2 <= bits <= 16:
+            raise ValueError("Give 2 to 16, or 32 for no quantisation")
+        return bits
+
+    @property
+    def is_on(self) -> bool:
+        return self.bits < 32 or self.keep_fraction < 1.0
+
+
+class Aggregation(_Section):
+    name: Literal["fedavg", "fedprox", "fedavgm", "fedadam", "fedyogi", "fedadagrad"] = "fedavg"
+    proximal_mu: NonNegative = 0.01
+    server_learning_rate: Positive | None = None
+    server_momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
+
+
+class Stop(_Section):
+    accuracy: Annotated[float, Field(gt=0, le=1)] | None = None
+    energy_j: Positive | None = None
+    time_s: Positive | None = None
+
+
+class Settings(_Section):
+    name: Annotated[str, Field(max_length=200)] = ""
+    out: Path | None = None
+    rounds: Annotated[int, Field(ge=1, le=MAX_ROUNDS)] = 20
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    engine: Literal["local", "flower"] = "local"
+    data: Data = Data()
+    fleet: FleetSettings = FleetSettings()
+    radio: Radio = Radio()
+    model: Model = Model()
+    train: Train = Train()
+    allocation: AllocationSettings = AllocationSettings()
+    selection: SelectionSettings = SelectionSettings()
+    compression: CompressionSettings = CompressionSettings()
+    aggregation: Aggregation = Aggregation()
+    stop: Stop = Stop()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        radio = self.radio
+        if radio.trace is not None and (radio.fading != "none" or self.fleet.speed_m_per_round):
+            raise ValueError("radio.trace gives every gain. Unset radio.fading and fleet.speed-m-per-round")
+        if radio.payload_bits is not None and self.compression.is_on:
+            raise ValueError("radio.payload-bits fixes the upload size, which compression changes. Unset one")
+        return self
+
+    def flat(self) -> dict[str, Any]:
+        """Each dotted key with its value as TOML can hold it."""
+        values: dict[str, Any] = {}
+        for section, content in self.model_dump(mode="json", by_alias=True).items():
+            items = content.items() if isinstance(content, dict) else [("", content)]
+            values |= {f"{section}.{key}".rstrip("."): "" if value is None else value for key, value in items}
+        return values

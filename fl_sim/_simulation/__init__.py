@@ -1,0 +1,1 @@
+"""Running an experiment: its set-up, the loop of rounds, the engines, resuming and repricing."""

@@ -1,0 +1,89 @@
+"""Everything that a run's settings imply, built and checked before anything is written."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import nn
+
+from fl_sim._base._errors import UserError
+from fl_sim._base._seeding import seeded_globals
+from fl_sim._data._dataset import Dataset
+from fl_sim._data._loading import load_dataset
+from fl_sim._data._partition import Partition, default_samples, device_samples
+from fl_sim._learning import _models
+from fl_sim._learning._flops import count_work
+from fl_sim._learning._training._recipe import Recipe
+from fl_sim._settings._cell import ModelWork, build_fleet
+from fl_sim._settings._settings import Settings
+from fl_sim._settings._settings_io import updated
+from strategies import Fleet
+
+# Every participant's model is in memory when a round is aggregated.
+MAX_COHORT_BYTES = 8 << 30
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """`settings` are resolved: what was left to depend on the data or the model is filled in."""
+
+    settings: Settings
+    dataset: Dataset
+    fleet: Fleet
+    model: nn.Module
+    initial_weights: _models.Weights
+    work: ModelWork
+    recipe: Recipe
+
+
+def prepare(settings: Settings) -> Experiment:
+    data, train, name = settings.data, settings.train, settings.model.name
+    dataset = load_dataset(data.name, data.dir)
+    model = _models.build_model(name, dataset, settings.seed)
+    with seeded_globals(settings.seed, "lazy layers"):
+        work = count_work(name, model, dataset)
+    weights = _models.weights_of(model)
+    for key in (key for key, array in weights.items() if not np.isfinite(array).all()):
+        raise UserError(
+            f"model.name is {name!r}, whose {key} is not finite and cannot be averaged. If it is a constant, "
+            "such as a mask, register it with persistent=False."
+        )
+    fleet = build_fleet(settings, work)
+    _check_cohort_size(settings, len(fleet), sum(array.nbytes for array in weights.values()))
+
+    learning_rate = train.learning_rate or _models.LEARNING_RATES.get(name, _models.OTHER_LEARNING_RATE)
+    filled = {"fleet.devices": len(fleet), "train.learning-rate": learning_rate}
+    if fleet.samples is None:
+        filled["data.samples-per-device"] = default_samples(data, len(fleet), len(dataset.train))
+    settings = updated(settings, filled)
+    sizes = device_samples(settings.data, fleet, settings.seed)
+    recipe = Recipe(
+        examples=dataset.train,
+        partition=Partition(data, dataset.train.labels, sizes, settings.seed),
+        local_iterations=train.local_iterations,
+        learning_rate=learning_rate,
+        batch_size=train.batch_size,
+        seed=settings.seed,
+        torch_device=_torch_device(train.device),
+    )
+    return Experiment(settings, dataset, fleet, model.to(recipe.torch_device), weights, work, recipe)
+
+
+def _check_cohort_size(settings: Settings, devices: int, model_bytes: int) -> None:
+    cohort = devices if settings.selection.name == "all" else min(settings.selection.count, devices)
+    if settings.compression.keep_fraction < 1.0:
+        # Error feedback keeps a model's worth of values for each device that has trained.
+        cohort = min(devices, cohort * settings.rounds)
+    if cohort * model_bytes > MAX_COHORT_BYTES:
+        raise UserError(
+            f"The models of {cohort:,} devices would take {cohort * model_bytes / 2**30:.0f} GB at once, "
+            f"and the limit is {MAX_COHORT_BYTES >> 30} GB. Select fewer devices per round, or use fewer."
+        )
+
+
+def _torch_device(name: str) -> torch.device:
+    try:
+        return torch.zeros(1, device=name).cpu().to(name).device
+    except Exception as error:  # each backend raises its own kind
+        cause = str(error).splitlines()[0]
+        raise UserError(f"train.device is {name!r}, which torch cannot use: {cause} Use 'cpu'.") from error

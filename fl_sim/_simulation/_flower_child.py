@@ -1,0 +1,80 @@
+"""The process that runs Flower's runtime for `engine = "flower"`. `_flower_process` starts it."""
+
+import json
+import os
+import sys
+import threading
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+# Flower polls each node ten times a second, so more nodes than this only cost time.
+_MAX_NODES = 1000
+
+
+def _end_with_parent() -> None:
+    sys.stdin.read()
+    while children := [c for c in psutil.Process().children(recursive=True) if _is_running(c)]:
+        for process in children:
+            with suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(children, timeout=0.2)
+    os._exit(0)
+
+
+def _is_running(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return bool(process.status() != psutil.STATUS_ZOMBIE)
+    return False
+
+
+def _serve() -> None:
+    folder = Path(json.loads(sys.stdin.readline()))
+    reports = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+    def tell(kind: str, content: Any = None) -> None:
+        with suppress(BrokenPipeError):
+            print(json.dumps([kind, content]), file=reports)
+
+    from flwr.app import Context
+    from flwr.serverapp import Grid, ServerApp
+    from flwr.simulation import run_simulation
+
+    from fl_sim._base._errors import RunWarning
+    from fl_sim._simulation._engines._flower_client import app as client_app
+    from fl_sim._simulation._engines._flower_grid import FlowerGrid
+    from fl_sim._simulation._experiment import prepare
+    from fl_sim._simulation._rounds import run_rounds
+    from fl_sim._simulation._runner import explained_errors
+    from fl_sim._store._run_folder import read_settings
+
+    experiment = prepare(read_settings(folder))
+    devices = len(experiment.fleet)
+    server_app = ServerApp()
+    log_warning = warnings.showwarning
+    warnings.showwarning = lambda message, category, *where: (
+        tell("warning", str(message)) if category is RunWarning else log_warning(message, category, *where)
+    )
+
+    @server_app.main()
+    def main(grid: Grid, context: Context) -> None:
+        try:
+            with explained_errors(folder):
+                run_rounds(folder, experiment, FlowerGrid(grid, experiment), lambda row: tell("round", row))
+        except ValueError as error:
+            tell("error", str(error))
+        else:
+            tell("done")
+
+    gpus = 0.0 if experiment.recipe.torch_device.type != "cuda" else 0.25
+    resources: Any = {"client_resources": {"num_cpus": 1, "num_gpus": gpus}}
+    run_simulation(server_app, client_app, min(devices, _MAX_NODES), backend_config=resources)
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,130 @@
+"""Play a trained run's rounds again under other prices, and check that the same training would follow."""
+
+import csv
+import itertools
+from collections.abc import Generator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fl_sim._base._errors import UserError
+from fl_sim._store._run_folder import DEVICES, ROUNDS
+from strategies._internal import (
+    DryRun,
+    RoundAccount,
+    Row,
+)
+
+# What happens to a device that trained, as far as the cost model alone decides it.
+_OUTCOMES = {"ok": "be aggregated", "late": "miss the deadline", "drained": "run out of battery"}
+_PAST_OUTCOMES = {"ok": "was aggregated", "late": "missed the deadline", "drained": "ran out of battery"}
+_ABSENCES = {"excluded": "be shut out by the deadline", "empty": "have an empty battery"}
+
+
+class NeedsTrainingError(UserError):
+    """The change alters the training, or may do so."""
+
+
+class Turn(NamedTuple):
+    """A device's part in a recorded round."""
+
+    status: str
+    has_trained: bool
+    was_polled: bool
+    train_loss: float | None
+    has_trouble: bool
+
+
+class RecordedRound(NamedTuple):
+    number: int
+    accuracy: float
+    loss: float
+    turns: dict[int, Turn]
+
+
+def recorded_rounds(folder: Path, count: int) -> Generator[RecordedRound, None, None]:
+    """The first `count` rounds, one in memory at a time."""
+    with (
+        (folder / ROUNDS).open(encoding="utf-8", newline="") as rounds,
+        (folder / DEVICES).open(encoding="utf-8", newline="") as devices,
+    ):
+        cells = csv.reader(devices)
+        if tuple(next(cells)) != Row._fields:
+            raise NeedsTrainingError(f"its {DEVICES} has the columns of another release")
+        by_round = itertools.groupby(map(Row._make, cells), lambda row: int(row.round))
+        ahead, rows = next(by_round, (0, iter(())))
+        for number, scores in zip(range(1, count + 1), csv.DictReader(rounds), strict=False):
+            turns = {}
+            # A round in which nobody was chosen has no rows.
+            if ahead == number:
+                turns = {int(row.device_index): _turn(row) for row in rows}
+                ahead, rows = next(by_round, (0, iter(())))
+            yield RecordedRound(number, float(scores["accuracy"]), float(scores["loss"]), turns)
+
+
+def _turn(text: Row) -> Turn:
+    loss = float(text.train_loss) if text.train_loss else None
+    # A poll that succeeds leaves no note. One whose battery is then empty hides whether it was chosen.
+    has_trouble = bool(text.note) or (text.status == "polled" and float(text.battery_j or 1.0) <= 0.0)
+    return Turn(text.status, float(text.bandwidth_hz) > 0, float(text.poll_energy_j) > 0, loss, has_trouble)
+
+
+class Replay:
+    """The plug-in's own rounds, with devices that answer from the record.
+
+    By induction, the model stays the recorded one while the same devices train and the same uploads arrive.
+    So do the losses that selection sees, the error feedback and the server's optimiser.
+    """
+
+    def __init__(self, options: Mapping[str, Any], model: Sequence[Any], is_same_selection: bool) -> None:
+        self._rounds = DryRun(model, options)
+        self._is_same_selection = is_same_selection
+
+    @property
+    def stop_reason(self) -> str | None:
+        return self._rounds.stop_reason
+
+    def play(self, recorded: RecordedRound) -> RoundAccount:
+        """Raises NeedsTrainingError if the round would not train as it did."""
+        losses = {device: turn.train_loss for device, turn in recorded.turns.items()}
+        account = self._rounds.play(recorded.number, losses, lambda statuses: self._poll(recorded, statuses))
+        self._compare(recorded, account)
+        return account
+
+    def _poll(self, recorded: RecordedRound, statuses: Mapping[int, str]) -> dict[int, float]:
+        """Polled losses are not recorded, only who won. That is enough if the same devices all answer."""
+        polled = {device: turn for device, turn in recorded.turns.items() if turn.was_polled}
+        is_decided = (
+            self._is_same_selection
+            and polled.keys() == statuses.keys()
+            and not any(turn.has_trouble for turn in polled.values())
+            and all(status == "ok" for status in statuses.values())
+        )
+        if not is_decided:
+            raise NeedsTrainingError(
+                f"in round {recorded.number} the choice of devices could rest on polled losses that the run "
+                "did not record"
+            )
+        return {device: float(turn.status != "polled") for device, turn in polled.items()}
+
+    def _compare(self, recorded: RecordedRound, account: RoundAccount) -> None:
+        before = {device: turn.status for device, turn in recorded.turns.items() if turn.has_trained}
+        now = {row.device_index: row.status for row in account.rows if row.had_grant}
+        if before == now:
+            return
+        for device in sorted(before.keys() | now.keys()):
+            old, new = before.get(device, ""), now.get(device, "")
+            # An upload that never arrives has no effect, whether the deadline or the battery ended it.
+            if old == new or {old, new} == {"late", "drained"}:
+                continue
+            label = self._rounds.label(device)
+            past = _PAST_OUTCOMES.get(old, f"had the status {old!r}" if old else "did not train")
+            raise NeedsTrainingError(
+                f"in round {recorded.number} device {label} would "
+                f"{_OUTCOMES.get(new) or self._absence(device, account)}, and in the run it {past}"
+            )
+
+    def _absence(self, device: int, account: RoundAccount) -> str:
+        if not self._rounds.has_charge(device):
+            return _ABSENCES["empty"]
+        status = next((row.status for row in account.rows if row.device_index == device), "")
+        return _ABSENCES.get(status, "not be selected")

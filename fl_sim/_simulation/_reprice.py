@@ -1,0 +1,171 @@
+"""Make the run that other prices would have given, from a finished one. Needs no torch."""
+
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from allocator._internal import Ints
+from fl_sim._base._errors import RunWarning, UserError
+from fl_sim._base._flower_internals import quiet_flower
+from fl_sim._base._folders import RUNS, check_unused
+from fl_sim._data._partition import device_samples
+from fl_sim._report._run_report import report_on_run
+from fl_sim._settings._cell import ModelWork, build_fleet, wrapper_options
+from fl_sim._settings._settings import Settings
+from fl_sim._simulation._replay import NeedsTrainingError, Replay, recorded_rounds
+from fl_sim._store._checkpoint import Checkpoint, CheckpointWriter, latest_checkpoint
+from fl_sim._store._identity import changed_packages, first_change, run_identity
+from fl_sim._store._recorder import Progress, Recorder
+from fl_sim._store._run_folder import (
+    CONFIG,
+    locked,
+    new_run_folder,
+    read_settings,
+    read_summary,
+    write_model,
+    write_settings,
+    write_summary,
+)
+from fl_sim._store._stopping import reason_to_stop
+from strategies import Fleet
+
+STAGING_PREFIX = ".reprice-"
+# These reach the model only through who trains, whose upload arrives and where the run stops, all of which
+# the replay checks. Any other setting, including one added later, counts as part of the training.
+_PRICE_SECTIONS = ("allocation", "radio", "fleet", "selection", "stop")
+_PRICE_KEYS = ("name", "out", "rounds")
+
+
+def shapes_training(key: str) -> bool:
+    return key == "fleet.devices" or not (key in _PRICE_KEYS or key.partition(".")[0] in _PRICE_SECTIONS)
+
+
+def reprice(source: Path, overrides: Mapping[str, Any]) -> Path:
+    """Gives the new run's folder, which is the setting `out` or else a new one under runs/.
+
+    Raises NeedsTrainingError, and leaves nothing behind, unless a fresh run would train as `source` did.
+    """
+    settings = read_settings(source, overrides)
+    if settings.out is not None:
+        check_unused(settings.out)
+    summary, original = read_summary(source), read_settings(source)
+    state = _final_state(source, summary, original)
+    beside = next(filter(Path.is_dir, (settings.out or RUNS.absolute() / "run").parents))
+    try:
+        with tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=beside) as staging:
+            ending = _write_run(source, summary, original, state, settings, Path(staging))
+            folder = new_run_folder(settings)
+            with locked(folder):
+                if (folder / CONFIG).exists():
+                    raise UserError(f"Another process has just written to {folder}. Choose another folder.")
+                for entry in Path(staging).iterdir():
+                    shutil.move(entry, folder)
+                ending |= {"name": settings.name, "repriced_from": _relative(source, folder)}
+                write_summary(folder, summary | ending)
+    except NeedsTrainingError as error:
+        raise NeedsTrainingError(
+            f"Cannot reprice {source}: {error}. Train instead, with `fl-sim run {source / CONFIG} --set ...`."
+        ) from None
+    except OSError as error:
+        raise UserError(
+            f"Cannot write to {settings.out or RUNS}: {error.strerror}. Fix that, or choose another folder."
+        ) from error
+    if changed := changed_packages(summary["versions"]):
+        message = f"{source} was trained with other versions of {', '.join(changed)}. A fresh run may differ."
+        warnings.warn(message, RunWarning, stacklevel=2)
+    report_on_run(folder)
+    return folder
+
+
+def _final_state(source: Path, summary: Mapping[str, Any], original: Settings) -> Checkpoint:
+    """The last checkpoint, whose checksums vouch for the CSV files and the settings."""
+    if summary["status"] == "running":
+        raise UserError(f"{source} has not finished. Use `fl-sim resume {source}` first.")
+    if summary["status"] != "finished":
+        raise UserError(f"{source} cannot be repriced, because {summary['stop_reason']}.")
+    with warnings.catch_warnings(action="ignore", category=RunWarning):  # an earlier one will not do
+        state = latest_checkpoint(source)
+    again = f"Restore it, or train again with `fl-sim run {source / CONFIG}`."
+    if state is None or state.progress.rounds != summary["rounds"]:
+        raise UserError(f"{source} has lost its last checkpoint, or a file of it has changed. {again}")
+    if change := first_change(state.identity, original, summary["data"]["checksum"]):
+        raise UserError(f"{source} was run with {change}. {again}")
+    return state
+
+
+def _write_run(
+    source: Path,
+    summary: Mapping[str, Any],
+    original: Settings,
+    state: Checkpoint,
+    settings: Settings,
+    folder: Path,
+) -> dict[str, Any]:
+    """Write all but the summary, and give what changes in that."""
+    work = ModelWork(**{field.name: summary["model"][field.name] for field in fields(ModelWork)})
+    options = _checked_options(original, settings, work)
+    replay = Replay(options, list(state.model.values()), settings.selection == original.selection)
+    trained = state.progress
+    initial = trained.initial_accuracy, trained.initial_loss
+    progress, reason = Progress(*initial, *initial), None
+    with (
+        quiet_flower(),
+        np.errstate(over="ignore", invalid="ignore"),
+        Recorder(folder, progress, settings.data.name) as recorder,
+        closing(recorded_rounds(source, trained.rounds)) as rounds,
+    ):
+        for recorded in rounds:
+            if reason is not None:
+                raise NeedsTrainingError(
+                    f"it would stop after round {progress.rounds}, since {reason}, and the run keeps only "
+                    f"the model of round {trained.rounds}"
+                )
+            recorder.write_round(replay.play(recorded), recorded.accuracy, recorded.loss)
+            reason = reason_to_stop(settings, progress, replay.stop_reason)
+        if reason is None:
+            raise NeedsTrainingError(
+                f"it would go on after round {progress.rounds}, where the run ended since "
+                f"{summary['stop_reason']}"
+            )
+        identity = run_identity(settings, summary["data"]["checksum"])
+        last = Checkpoint(progress, identity, state.model, state.optimiser, state.clients, replay.stop_reason)
+        CheckpointWriter(folder, recorder).write(last, is_last=True)
+    write_model(folder, state.model, summary["data"]["name"])
+    write_settings(folder, settings)
+    return progress.figures() | {"stop_reason": reason}
+
+
+def _checked_options(original: Settings, settings: Settings, work: ModelWork) -> dict[str, Any]:
+    before = original.flat()
+    for key, value in settings.flat().items():
+        if value != before[key] and shapes_training(key):
+            raise NeedsTrainingError(f"{key} is part of the training itself")
+    fleet = build_fleet(settings, work)
+    sizes = _sizes(settings, fleet)
+    if not np.array_equal(sizes, _sizes(original, build_fleet(original, work))):
+        raise NeedsTrainingError("fleet.file would change the devices' samples")
+    return wrapper_options(settings, fleet, sizes, work)
+
+
+def _sizes(settings: Settings, fleet: Fleet) -> Ints:
+    if fleet.samples is None and settings.data.samples_per_device is None:
+        raise NeedsTrainingError(
+            "the run took its sample counts from a fleet file, and these devices have none"
+        )
+    return device_samples(settings.data, fleet, settings.seed)
+
+
+def _relative(source: Path, folder: Path) -> str:
+    """The way from `folder` to `source`, which stays true when both move together."""
+    try:
+        return Path(os.path.relpath(source.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # they are on different drives
+        return str(source.resolve())

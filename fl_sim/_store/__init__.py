@@ -1,0 +1,1 @@
+"""Run folders: writing their files and checkpoints, and opening them again. Needs no torch."""

@@ -1,0 +1,104 @@
+"""The files of a run folder, format version 1. docs/run-folder.md describes them."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from safetensors.numpy import save
+
+from fl_sim._base._errors import UserError
+from fl_sim._base._folders import new_folder
+from fl_sim._settings._settings import Settings
+from fl_sim._settings._settings_io import load_settings, to_toml
+
+FORMAT_VERSION = 1
+CONFIG = "config.toml"
+SUMMARY = "summary.json"
+ROUNDS = "rounds.csv"
+DEVICES = "devices.csv"
+MODEL = "model.safetensors"
+EVENTS = "tensorboard/events.out.tfevents.fl-sim"
+CHECKPOINTS = "checkpoints"
+LOCK = ".lock"
+# A run keeps its own copy of these, so that it still opens and resumes when the originals change.
+_INPUTS = {"fleet.file": "inputs/fleet.csv", "radio.trace": "inputs/trace.csv"}
+
+
+def new_run_folder(settings: Settings) -> Path:
+    return new_folder(settings.out, settings.name or f"{settings.data.name}-{settings.allocation.method}")
+
+
+def write_atomically(path: Path, content: bytes, durable: bool = True) -> None:
+    """A reader finds the old file or the new one, never a part. `durable` waits for the disk as well."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system drops the lock when its process ends, however it ends."""
+    try:
+        lock = FileLock(folder / LOCK).acquire(blocking=False)
+    except Timeout:
+        raise UserError(f"Another process is writing to {folder}. Wait for it to end, or stop it.") from None
+    with lock:
+        yield
+
+
+def write_settings(folder: Path, settings: Settings) -> None:
+    values = {key: value for key, value in settings.flat().items() if key != "out"}
+    for key, kept in _INPUTS.items():
+        if values[key]:
+            if not (folder / kept).exists():
+                (folder / kept).parent.mkdir(exist_ok=True)
+                shutil.copyfile(values[key], folder / kept)
+            values[key] = kept
+    header = '# Every setting of this run. "" means unset. Paths are relative to this file.\n'
+    write_atomically(folder / CONFIG, (header + to_toml(values)).encode())
+
+
+def write_model(folder: Path, weights: dict[str, Any], data_name: str) -> None:
+    write_atomically(folder / MODEL, save(weights, metadata={"data": data_name}))
+
+
+def read_settings(folder: Path, overrides: Mapping[str, Any] | None = None) -> Settings:
+    read_summary(folder)
+    return load_settings(folder / CONFIG, overrides)
+
+
+def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
+    write_atomically(folder / SUMMARY, (json.dumps(summary, indent=2, allow_nan=False) + "\n").encode())
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Also the check that `folder` is a run which this release can open."""
+    path = folder / SUMMARY
+    try:
+        summary: dict[str, Any] = json.loads(path.read_bytes())
+        is_newer = summary["format_version"] > FORMAT_VERSION
+    except OSError as error:
+        raise UserError(
+            f"{folder} is not a run folder: cannot read its {SUMMARY} ({error.strerror}). "
+            "Give a folder that `fl-sim run` made."
+        ) from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise UserError(f"{path} is damaged. Restore it, or repeat the run from its {CONFIG}.") from error
+    if is_newer:
+        raise UserError(
+            f"{folder} has format version {summary['format_version']}, and this fl-sim reads up to version "
+            f"{FORMAT_VERSION}. Upgrade fl-sim to open it."
+        )
+    return summary

@@ -1,0 +1,1 @@
+"""The physical cell: its devices, their channels and motion, and the keyed random draws."""

@@ -1,0 +1,166 @@
+"""How channel gains change from round to round, and what the allocator knows of them."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from allocator._internal import Floats, Ints, db_to_ratio
+from strategies._cell import _keyed_random
+from strategies._cell._fleet import Fleet, gain_at
+from strategies._cell._mobility import distance_after
+from strategies._files._checks import check_count, check_range
+from strategies._files._text import FilePath
+from strategies._files._trace_file import read_trace
+
+MAX_CORRELATION = 0.999999
+# A correlation below this is lost in rounding.
+_NEGLIGIBLE = 1e-17
+
+
+class Channel(Protocol):
+    """Gives the true linear gains of `devices` in a round. The same arguments must give the same gains.
+
+    Rounds count from 1. Round 0 is the time before the first, which a stale estimate may ask for.
+    """
+
+    def __call__(self, fleet: Fleet, devices: Ints, server_round: int, seed: int, /) -> ArrayLike: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class RadioChannel:
+    """The fleet's mean gains, under block fading and motion. The default is the paper's static channel.
+
+    Fading multiplies the gain by |h|^2, of mean 1, where h = sqrt(K / (K + 1)) + sqrt(1 / (K + 1)) s.
+    K is `rician_k` (linear), or 0 for Rayleigh. The scattered part s is circular normal, with correlation
+    `correlation`^k between rounds k apart. A moving device keeps its shadowing.
+    """
+
+    fading: Literal["none", "rayleigh", "rician"] = "none"
+    rician_k: float = 4.0
+    correlation: float = 0.0
+    speed_m_per_round: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.fading not in ("none", "rayleigh", "rician"):
+            raise ValueError(f"fading is {self.fading!r}. Choose 'none', 'rayleigh' or 'rician'.")
+        check_range("rician_k", self.rician_k, 0.0)
+        check_range("correlation", self.correlation, 0.0, MAX_CORRELATION)
+        check_range("speed_m_per_round", self.speed_m_per_round, 0.0)
+
+    @property
+    def is_static(self) -> bool:
+        return self.fading == "none" and self.speed_m_per_round == 0.0
+
+    def __call__(self, fleet: Fleet, devices: Ints, server_round: int, seed: int, /) -> Floats:
+        gain = fleet.gain[devices]
+        if self.speed_m_per_round > 0.0:
+            gain = gain * self._change_by_motion(fleet, devices, server_round, seed)
+        if self.fading != "none":
+            k = self.rician_k if self.fading == "rician" else 0.0
+            scattered = _gauss_markov(seed, server_round, devices, self.correlation)
+            gain = gain * np.abs(math.sqrt(k) + scattered) ** 2 / (k + 1.0)
+        return gain
+
+    def _change_by_motion(self, fleet: Fleet, devices: Ints, server_round: int, seed: int) -> Floats:
+        if fleet.position_m is None:
+            raise ValueError("Devices cannot move without positions. Give them distances, or a speed of 0.")
+        start_m = np.asarray(fleet.position_m[devices] @ np.array([1.0, 1.0j]), dtype=np.complex128)
+        heading = _keyed_random.direction(seed, "heading", 0, devices)
+        travelled_m = self.speed_m_per_round * (server_round - 1)
+        distance_m = distance_after(start_m, heading, travelled_m, fleet.radius_m, fleet.shape)
+        return gain_at(distance_m) / gain_at(np.abs(start_m))
+
+
+def _gauss_markov(seed: int, server_round: int, devices: Ints, correlation: float) -> NDArray[np.complex128]:
+    """A first-order autoregressive process at any round, without the rounds before it.
+
+    Rounds far enough apart are independent. Between two known rounds the midpoint is normal, with a known
+    mean and variance, so halving the interval reaches any round exactly, in a logarithmic number of draws.
+    """
+
+    def draw(at_round: int) -> NDArray[np.complex128]:
+        return _keyed_random.complex_normal(seed, "fading", at_round, devices)
+
+    span = 1
+    while correlation**span > _NEGLIGIBLE:
+        span *= 2
+    start = server_round - server_round % span
+    left = draw(start)
+    if start == server_round:
+        return left
+    right = draw(start + span)
+    while start != server_round:
+        span //= 2
+        r = correlation**span
+        middle = (r * (left + right) + math.sqrt(1.0 - r**4) * draw(start + span)) / (1.0 + r * r)
+        if server_round >= start + span:
+            start, left = start + span, middle
+        else:
+            right = middle
+    return left
+
+
+@dataclass(frozen=True, eq=False)
+class TraceChannel:
+    """Replays measured linear gains, with one row per round from 1 and one column per device."""
+
+    gain: Floats
+    repeat: bool = False
+
+    def __post_init__(self) -> None:
+        gain = np.array(self.gain, dtype=float)
+        if gain.ndim != 2 or gain.size == 0:
+            raise ValueError(
+                f"The trace has shape {gain.shape}. Give one row per round and one column per device."
+            )
+        for row, device in np.argwhere(~(np.isfinite(gain) & (gain > 0))):
+            raise ValueError(
+                f"The gain of device {device} in round {row + 1} is {gain[row, device]}. "
+                "Give a linear gain above 0, not decibels."
+            )
+        object.__setattr__(self, "gain", gain)
+
+    @classmethod
+    def from_csv(cls, path: FilePath, fleet: Fleet, *, repeat: bool = False) -> "TraceChannel":
+        """Read the columns `round`, `device`, and `gain` or `gain_db`: one row for each device in each round.
+
+        Rounds count from 1. A device is given by its name in `fleet`, or by its number from 0.
+        """
+        return cls(read_trace(path, len(fleet), fleet.names or ()), repeat)
+
+    def __call__(self, fleet: Fleet, devices: Ints, server_round: int, seed: int, /) -> Floats:
+        rounds, columns = self.gain.shape
+        if server_round > rounds and not self.repeat:
+            raise ValueError(f"The trace ends at round {rounds}. Run fewer rounds, or let it repeat.")
+        if devices.size and devices.max() >= columns:
+            raise ValueError(f"The trace has {columns} devices and none numbered {devices.max()}. Add it.")
+        return np.take(self.gain[max(server_round - 1, 0) % rounds], devices)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChannelEstimate:
+    """The gain that the allocator sees. Clients pay by the true one.
+
+    It is the gain of `delay_rounds` ago, with a normal error of deviation `error_db`, less `margin_db`.
+    """
+
+    delay_rounds: int = 0
+    error_db: float = 0.0
+    margin_db: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_count("delay_rounds", self.delay_rounds, 0)
+        check_range("error_db", self.error_db, 0.0, 100.0)
+        check_range("margin_db", self.margin_db, 0.0, 100.0)
+
+    def measured_round(self, server_round: int) -> int:
+        return max(server_round - self.delay_rounds, 0)
+
+    def distort(self, gain: Floats, devices: Ints, server_round: int, seed: int) -> Floats:
+        if self.error_db > 0.0:
+            error_db = self.error_db * _keyed_random.normal(seed, "estimate", server_round, devices)
+            gain = gain * db_to_ratio(error_db)
+        return gain / db_to_ratio(self.margin_db)

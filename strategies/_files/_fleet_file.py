@@ -1,0 +1,88 @@
+"""Read a fleet file: one row per device."""
+
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from allocator._internal import Floats
+from strategies._files._quantities import QUANTITIES, column_of, required_values, si_values
+from strategies._files._table import Table, read_table
+from strategies._files._text import FilePath
+
+_SUMMARY_NAMES = ("total", "totals", "grand total", "sum", "mean", "average")
+_COMMENTED_OUT = re.compile(r"#(?! ?\d+$)")
+
+
+def read_fleet_table(path: FilePath, max_devices: int) -> Table:
+    table = read_table(path, ("device", "samples", *QUANTITIES), max_devices)
+    if "distance_m" not in table.cells and column_of(table, "gain") is None:
+        raise ValueError(f"{path} gives no channel. Add a column distance_m, gain_db or gain.")
+    return table
+
+
+def fleet_columns(table: Table, defaults: Mapping[str, Floats]) -> dict[str, Any]:
+    """The file's columns in SI units. `defaults` fill in the columns and cells that it leaves out."""
+    columns: dict[str, Any] = {}
+    if "device" in table.cells:
+        columns["names"] = _names(table)
+    for field in ("distance_m", "gain"):
+        if column := column_of(table, field):
+            columns[field] = required_values(table, column)
+    if "samples" in table.cells:
+        columns["samples"] = table.counts("samples", "Give a whole number from 1 to 1e9 in every row.")
+    for field, default in defaults.items():
+        column = column_of(table, field)
+        columns[field] = default if column is None else _filled(table, column, default)
+    for low, high, unit in (("f_min_hz", "f_max_hz", "Hz"), ("p_min_w", "p_max_w", "W")):
+        is_crossed = columns[low] > columns[high]
+        if is_crossed.any() and (column := column_of(table, low) or column_of(table, high)):
+            least, most = (columns[field][is_crossed.argmax()] for field in (low, high))
+            table.refuse(
+                column,
+                is_crossed,
+                f"That puts the device's lower limit, {least:g} {unit}, above its upper limit, {most:g} "
+                f"{unit}. Give both limits, in order.",
+            )
+    return columns
+
+
+def warn_of_overridden(table: Table, fields: Iterable[str]) -> None:
+    """Say which of `fields`, set for the whole fleet, no device takes."""
+    for field in fields:
+        if (column := column_of(table, field)) and (table.cells[column] != "").all():
+            warnings.warn(
+                f"{table.path} gives {column} for every device, and that is used as it stands. "
+                "For the settings to decide it, delete the column.",
+                stacklevel=1,
+            )
+
+
+def _filled(table: Table, column: str, default: Floats) -> Floats:
+    values = si_values(table, column)
+    is_empty = np.isnan(values)
+    # An empty battery cell is the natural way to say that a device has none.
+    table.warn(column, is_empty & np.isfinite(default), "It takes the value set for the whole fleet.")
+    return np.where(is_empty, default, values)
+
+
+def _names(table: Table) -> list[str]:
+    names = table.names("device")
+    if len(set(names)) < len(names):
+        first: dict[str, int] = {}
+        for index, name in enumerate(names):
+            if first.setdefault(name, index) != index:
+                raise ValueError(
+                    f"{table.describe('device', index)}, as in row {table.rows[first[name]]}. "
+                    "Give each device one row and a name of its own."
+                )
+    if names[-1].lower().rstrip(":") in _SUMMARY_NAMES:
+        raise ValueError(
+            f"{table.describe('device', len(names) - 1)}, which looks like a summary of the rows above. "
+            "Delete the row, or rename the device."
+        )
+    is_marked = np.array([name[0] == "#" and bool(_COMMENTED_OUT.match(name)) for name in names])
+    table.warn("device", is_marked, "It counts as a device. To leave it out, delete the row.")
+    return names

@@ -1,0 +1,68 @@
+"""Turn a table's columns into SI values, with their units checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from allocator._internal import Floats, db_to_ratio, dbm_to_w
+from strategies._files._table import Table
+from strategies._files._unit_checks import UNIT_CHECKS, failed_unit_checks
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A column, the field that it fills, and its range in the column's own unit."""
+
+    field: str
+    least: float
+    most: float
+    to_si: Callable[[Floats], Floats] = np.asarray
+    may_be_thousands: bool = False
+
+
+def _ghz_to_hz(frequency_ghz: Floats) -> Floats:
+    return frequency_ghz * 1e9
+
+
+QUANTITIES = {
+    "distance_m": Quantity("distance_m", 0.0, 1e6, may_be_thousands=True),
+    "gain_db": Quantity("gain", -300.0, 0.0, db_to_ratio),
+    "gain": Quantity("gain", 1e-30, 1.0),
+    "cycles_per_sample": Quantity("cycles_per_sample", 1e-3, 1e15, may_be_thousands=True),
+    "f_min_ghz": Quantity("f_min_hz", 0.0, 50.0, _ghz_to_hz),
+    "f_max_ghz": Quantity("f_max_hz", 1e-5, 50.0, _ghz_to_hz),
+    "p_min_dbm": Quantity("p_min_w", -100.0, 100.0, dbm_to_w),
+    "p_max_dbm": Quantity("p_max_w", -100.0, 100.0, dbm_to_w),
+    "f_min_hz": Quantity("f_min_hz", 0.0, 5e10, may_be_thousands=True),
+    "f_max_hz": Quantity("f_max_hz", 1e4, 5e10, may_be_thousands=True),
+    "p_min_w": Quantity("p_min_w", 0.0, 1e7),
+    "p_max_w": Quantity("p_max_w", 1e-13, 1e7),
+    "kappa": Quantity("kappa", 1e-40, 1e3),
+    "battery_j": Quantity("battery_j", 1e-12, np.inf, may_be_thousands=True),
+}
+
+
+def column_of(table: Table, field: str) -> str | None:
+    return table.one_of(*(name for name, quantity in QUANTITIES.items() if quantity.field == field))
+
+
+def si_values(table: Table, column: str) -> Floats:
+    """NaN stands for an empty cell."""
+    quantity = QUANTITIES[column]
+    values = table.numbers(column, may_be_thousands=quantity.may_be_thousands)
+    unit_checks = list(failed_unit_checks(UNIT_CHECKS.get(column, ()), values))
+    for unit_check, applies in unit_checks:
+        if unit_check.is_certain:
+            table.refuse(column, applies, f"{unit_check.advice} Convert the values, or rename the column.")
+    is_outside = (values < quantity.least) | (values > quantity.most)
+    table.refuse(column, is_outside, f"Give a number from {quantity.least:g} to {quantity.most:g}.")
+    for unit_check, applies in unit_checks:
+        table.warn(column, applies, unit_check.advice)
+    return quantity.to_si(values)
+
+
+def required_values(table: Table, column: str) -> Floats:
+    values = si_values(table, column)
+    table.refuse(column, np.isnan(values), "Give a number in every row.")
+    return values

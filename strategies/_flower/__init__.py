@@ -1,0 +1,1 @@
+"""What touches Flower's messages: the two wrappers and the client's mod."""

@@ -1,0 +1,1 @@
+"""The record of what each device spent, and its output as CSV and TensorBoard events."""

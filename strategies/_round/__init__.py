@@ -1,0 +1,1 @@
+"""One round, whichever API carries it: selection, planning, grants, compression and booking."""

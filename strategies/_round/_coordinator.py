@@ -1,0 +1,317 @@
+"""One round from the server's side, whichever Flower API carries the messages.
+
+A wrapper registers new nodes, then calls `select`, `allocate` and `record_replies`, in that order.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from logging import WARNING
+
+import numpy as np
+from flwr.common.logger import log
+
+from allocator import Problem, solve
+from allocator._internal import Floats, Ints, _cost
+from strategies._cell import _keyed_random
+from strategies._ledger._account import UNKNOWN_DEVICE, RoundAccount, Row
+from strategies._round import _protocol
+from strategies._round._compression import Model, upload_bits
+from strategies._round._devices import Devices, known_or_typical
+from strategies._round._grant import Grant, Work, spend
+from strategies._round._options import Options
+from strategies._round._planner import Plan, Planner, Task
+from strategies._round._protocol import Answer, Failure, Instruction, Report
+from strategies._round._registry import NodeRegistry
+from strategies._round._selection import Candidates
+
+# Sends each node its instruction, and gives back each node's answer.
+Exchange = Callable[[Mapping[int, Instruction]], Mapping[int, Answer]]
+
+NO_REPLY = Failure("lost", "no reply came in time")
+NO_LOSS = Failure("polled", "its evaluate handler gave no number named like 'loss'")
+# A loss is one 32-bit number.
+POLL_BITS = 32.0
+
+
+@dataclass
+class _Round:
+    task: Task
+    # Nodes and devices that were offered, and could not take part.
+    left_out: list[Row] = field(default_factory=list)
+    poll_energy_j: dict[int, float] = field(default_factory=dict)
+    poll_time_s: float = 0.0
+    poll_remark: dict[int, str] = field(default_factory=dict)
+    plan: Plan = field(default_factory=Plan)
+
+
+class Coordinator:
+    def __init__(self, options: Options, weight_key: str = "num-examples") -> None:
+        self.options = options
+        self.devices = Devices(options.fleet, options.seed)
+        self.registry = NodeRegistry(self.devices)
+        self.stop_reason: str | None = None
+        self.last_round = 0
+        self._planner = Planner(options, self.devices)
+        self._weight_key = weight_key
+        self._round = _Round(Task(0, 0.0, None))
+        self._warned: set[tuple[int, str]] = set()
+
+    def restore(self, rows: Iterable[Row]) -> None:
+        """Take up a run where its ledger ends."""
+        for row in rows:
+            self.last_round = max(self.last_round, row.round)
+            if row.device_index != UNKNOWN_DEVICE:
+                self.devices.make_room(row.device_index)
+                self.devices.learn(row)
+                if str(row.device) != str(row.device_index):
+                    self.registry.name(row.device_index, str(row.device))
+
+    def select(self, server_round: int, nodes: Sequence[int], model: Model, poll: Exchange) -> list[int]:
+        """Open a round, and give the nodes among `nodes` that should train."""
+        options, registry = self.options, self.registry
+        payload_bits = options.payload_bits or upload_bits(model, options.compression)
+        self._round = _Round(Task(server_round, payload_bits, options.deadline_s, options.local_iterations))
+        offered = registry.devices_of(nodes)
+        if len(offered) < len(nodes):
+            refusals = ((node, registry.refused[node]) for node in nodes if node in registry.refused)
+            self._round.left_out += [
+                Row(server_round, UNKNOWN_DEVICE, status, note=f"node {node}: {reason}")
+                for node, (status, reason) in refusals
+            ]
+        chosen = self.devices.with_charge(offered)
+        if options.selection is None:
+            if len(chosen) < len(offered):
+                self._round.left_out += [
+                    self._idle_row(d, "empty") for d in np.setdiff1d(offered, chosen).tolist()
+                ]
+        elif chosen.size:
+            chosen = _among(options.selection(self._candidates(chosen, poll)), chosen)
+        return [registry.node_of[device] for device in self.devices.with_charge(chosen).tolist()]
+
+    def allocate(self, nodes: Iterable[int]) -> dict[int, Instruction]:
+        """Allocate, and give the instruction for each node that is admitted."""
+        devices = np.array(sorted(self.registry.device_of[node] for node in nodes), dtype=np.int64)
+        self._round.plan = self._planner.plan(self._remaining_task(), devices)
+        options = self.options
+        terms: Instruction = {}
+        if options.local_iterations is not None:
+            terms["local_iterations"] = float(options.local_iterations)
+        if options.payload_bits is not None:
+            terms["payload_bits"] = float(options.payload_bits)
+        if (compression := options.compression) is not None:
+            terms |= {"bits": compression.bits, "keep_fraction": compression.keep_fraction}
+            terms["seed"] = int(options.seed)
+        return self._instructions(self._round.plan, terms)
+
+    def record_replies(
+        self, answers: Mapping[int, Answer], online: Callable[[], Sequence[int]]
+    ) -> dict[int, Row]:
+        """Book the round, and give the row of each node that had a grant."""
+        state = self._round
+        plan = state.plan
+        rows = {
+            device: self._row(plan, grant, self._report(plan, device, answers))
+            for device, grant in plan.grants.items()
+        }
+        idle = [self._idle_row(d, "excluded") for d in plan.gain if d not in plan.grants]
+        idle += [self._idle_row(d, "polled") for d in state.poll_energy_j if d not in plan.gain]
+        booked = sorted([*rows.values(), *idle, *state.left_out], key=lambda row: row.device_index)
+        self.last_round = state.task.server_round
+        for row in booked:
+            if row.device_index != UNKNOWN_DEVICE:
+                self.devices.learn(row)
+        full_speed = self._full_speed_cost(list(rows.values()))
+        self.options.ledger._book(RoundAccount(state.task.server_round, booked, plan.gap, *full_speed))
+        if not any(row.status == "ok" for row in booked):
+            self._stop_if_nobody_is_left(online())
+        return {self.registry.node_of[device]: row for device, row in rows.items()}
+
+    def _candidates(self, devices: Ints, poll: Exchange) -> Candidates:
+        server_round = self._round.task.server_round
+        return Candidates(
+            server_round=server_round,
+            devices=devices.copy(),
+            rng=_keyed_random.generator(self.options.seed, "selection", server_round),
+            problem=lambda some: self._planner.problem(self._remaining_task(), np.asarray(some)),
+            samples=lambda some: self.devices.expected_samples(np.asarray(some)),
+            last_loss=lambda some: self.devices.loss[some],
+            last_round=lambda some: self.devices.last_round[some],
+            poll_loss=lambda some, share: self._poll(
+                np.asarray(some), _among(some, devices), float(share), poll
+            ),
+        )
+
+    def _poll(self, asked: Ints, devices: Ints, forward_share: float, exchange: Exchange) -> Floats:
+        """A phase of its own before training, allocated in the same way, with its share of the deadline."""
+        state = self._round
+        deadline_s = self._remaining_task().deadline_s
+        if deadline_s is not None and devices.size:
+            planned = self.options.local_iterations or 1.0
+            iterations = float(known_or_typical(self.devices.local_iterations, devices, planned).mean())
+            deadline_s *= forward_share / (forward_share + max(iterations, 1.0))
+        task = Task(state.task.server_round, POLL_BITS, deadline_s, forward_share, is_poll=True)
+        plan = self._planner.plan(task, self.devices.with_charge(devices))
+        answers = exchange(
+            self._instructions(
+                plan, {"poll": True, "local_iterations": forward_share, "payload_bits": POLL_BITS}
+            )
+        )
+        loss, longest_s = {}, 0.0
+        for device, grant in plan.grants.items():
+            report = self._report(plan, device, answers)
+            energy_j = _energy_j(grant, report)
+            state.poll_energy_j[device] = state.poll_energy_j.get(device, 0.0) + energy_j
+            self.devices.battery_left_j[device] -= energy_j
+            longest_s = max(longest_s, report.spending.compute_time_s + report.spending.upload_time_s)
+            if report.spending.status != "ok":
+                state.poll_remark[device] = f"poll {report.spending.status}: {report.remark}".rstrip(": ")
+            elif report.loss is None:
+                state.poll_remark[device] = NO_LOSS.reason
+                self._warn(device, NO_LOSS)
+            else:
+                loss[device] = report.loss
+        state.poll_time_s += longest_s
+        return np.array([loss.get(device, math.nan) for device in asked.tolist()])
+
+    def _remaining_task(self) -> Task:
+        task, poll_time_s = self._round.task, self._round.poll_time_s
+        if task.deadline_s is None or not poll_time_s:
+            return task
+        return dataclasses.replace(task, deadline_s=task.deadline_s - poll_time_s)
+
+    def _instructions(self, plan: Plan, terms: Instruction) -> dict[int, Instruction]:
+        if self._weight_key != "num-examples":
+            terms = terms | {"weight_key": self._weight_key}
+        return {
+            self.registry.node_of[device]: {k: v for k, v in vars(grant).items() if v != math.inf} | terms
+            for device, grant in plan.grants.items()
+        }
+
+    def _report(self, plan: Plan, device: int, answers: Mapping[int, Answer]) -> Report:
+        """The device's own report. Without a valid one, it is charged for all the work that was planned."""
+        grant = plan.grants[device]
+        answer = answers.get(self.registry.node_of[device], NO_REPLY)
+        report = answer if isinstance(answer, Failure) else _protocol.read_report(answer)
+        if isinstance(report, Report):
+            spent_j = report.spending.compute_energy_j + report.spending.upload_energy_j
+            if spent_j <= grant.battery_j * (1.0 + 1e-12):
+                if report.remark:
+                    self._warn(device, Failure(report.spending.status, report.remark))
+                return report
+            report = Failure("invalid", f"it reported {spent_j:g} J, and had {grant.battery_j:g} J")
+        self._warn(device, report)
+        work: Work = plan.expected[device]
+        return Report(work, spend(grant, work)._replace(status=report.status), remark=report.reason)
+
+    def _row(self, plan: Plan, grant: Grant, report: Report) -> Row:
+        work, spending = report.work, report.spending
+        poll_energy_j, poll_time_s = self._round.poll_energy_j.get(grant.device, 0.0), self._round.poll_time_s
+        energy_j = _energy_j(grant, report)
+        return Row(
+            round=grant.server_round,
+            device=self.devices.label(grant.device),
+            gain=grant.gain,
+            cycles=_cost.round_cycles(work.local_iterations, grant.cycles_per_sample, work.samples),
+            frequency_hz=grant.frequency_hz,
+            power_w=grant.power_w,
+            bandwidth_hz=grant.bandwidth_hz,
+            energy_j=poll_energy_j + energy_j,
+            time_s=poll_time_s + spending.compute_time_s + spending.upload_time_s,
+            poll_energy_j=poll_energy_j,
+            poll_time_s=poll_time_s,
+            estimated_gain=plan.estimated_gain[grant.device],
+            battery_j=_finite(grant.battery_j - energy_j),
+            train_loss=report.loss,
+            device_index=grant.device,
+            note=report.remark or self._round.poll_remark.get(grant.device, ""),
+            **work._asdict(),
+            **spending._asdict(),
+        )
+
+    def _idle_row(self, device: int, status: str) -> Row:
+        state = self._round
+        poll_energy_j = state.poll_energy_j.get(device, 0.0)
+        poll_time_s = state.poll_time_s if device in state.poll_energy_j else 0.0
+        return Row(
+            state.task.server_round,
+            self.devices.label(device),
+            status,
+            gain=state.plan.gain.get(device),
+            estimated_gain=state.plan.estimated_gain.get(device),
+            energy_j=poll_energy_j,
+            poll_energy_j=poll_energy_j,
+            time_s=poll_time_s,
+            poll_time_s=poll_time_s,
+            battery_j=_finite(float(self.devices.battery_left_j[device])),
+            device_index=device,
+            note=state.poll_remark.get(device, ""),
+        )
+
+    def _full_speed_cost(self, rows: list[Row]) -> tuple[float, float]:
+        if not rows:
+            return 0.0, 0.0
+        fleet, devices = self.devices.fleet, [row.device_index for row in rows]
+        work = Problem(
+            gain=[row.gain or 0.0 for row in rows],
+            cycles=[max(row.cycles, 1.0) for row in rows],
+            payload_bits=[max(row.payload_bits, 1.0) for row in rows],
+            bandwidth_hz=self.options.bandwidth_hz,
+            noise_w_per_hz=self.options.noise_w_per_hz,
+            p_min_w=0.0,
+            **{name: getattr(fleet, name)[devices] for name in ("f_max_hz", "p_max_w", "kappa")},
+        )
+        cost = solve(work, "full-speed")
+        return cost.energy_j, cost.time_s
+
+    def _stop_if_nobody_is_left(self, online: Sequence[int]) -> None:
+        if not online or any(
+            node not in self.registry.device_of and node not in self.registry.refused for node in online
+        ):
+            return
+        devices = self.registry.devices_of(online)
+        if not devices.size:
+            return
+        charged = self.devices.with_charge(devices)
+        if not charged.size:
+            self.stop_reason = "every battery is empty"
+        else:
+            self.stop_reason = self._planner.why_deadline_is_hopeless(self._round.task, charged)
+        if self.stop_reason:
+            log(
+                WARNING,
+                "Nobody can take part after round %s: %s.",
+                self._round.task.server_round,
+                self.stop_reason,
+            )
+
+    def _warn(self, device: int, failure: Failure) -> None:
+        """Once for each device and kind of trouble. The ledger has every case."""
+        if (device, failure.status) not in self._warned:
+            self._warned.add((device, failure.status))
+            where = f"Round {self._round.task.server_round}, device {self.devices.label(device)}"
+            log(WARNING, "%s: %s (%s).", where, failure.reason.rstrip("."), failure.status)
+
+
+def _energy_j(grant: Grant, report: Report) -> float:
+    """Never more than the battery held, and all of it if it ran out, whatever the rounding."""
+    spending = report.spending
+    energy_j = spending.compute_energy_j + spending.upload_energy_j
+    return grant.battery_j if energy_j >= grant.battery_j * (1.0 - 1e-12) else energy_j
+
+
+def _finite(value: float) -> float | None:
+    return None if math.isinf(value) else value
+
+
+def _among(selected: object, candidates: Ints) -> Ints:
+    """A selection's answer as sorted devices. `candidates` is sorted."""
+    devices = np.unique(np.asarray(selected))
+    if not devices.size:
+        return candidates[:0]
+    if devices.dtype.kind in "iu":
+        found = candidates[np.minimum(np.searchsorted(candidates, devices), len(candidates) - 1)]
+        if np.array_equal(found, devices):
+            return found
+    raise ValueError(f"The selection gave {selected!r}. It must give device numbers from candidates.devices.")

@@ -1,0 +1,115 @@
+"""What the server knows of each device. It learns from ledger rows, which can restore it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from allocator._internal import Floats, Ints, _paper, db_to_ratio, dbm_to_w
+from strategies._cell._fleet import COLUMNS, MAX_DEVICES, Fleet
+from strategies._files._checks import check_range, is_number
+from strategies._ledger._account import Row
+from strategies._round._protocol import MAX_COUNT, NODE_FACTS, REPORTED_STATUSES, Response
+
+_DECIBEL_FACTS = {
+    "gain-db": ("gain", db_to_ratio),
+    "p-min-dbm": ("p-min-w", dbm_to_w),
+    "p-max-dbm": ("p-max-w", dbm_to_w),
+}
+_LEARNED = ("battery_left_j", "samples", "local_iterations", "payload_bits", "loss", "last_round")
+
+
+class Devices:
+    """Arrays indexed by device. NaN stands for what no client has told yet."""
+
+    def __init__(self, fleet: Fleet | None, seed: int) -> None:
+        self._most = MAX_DEVICES if fleet is None else len(fleet)
+        self._seed = seed
+        self.names: dict[int, str] = dict(enumerate(fleet.names)) if fleet and fleet.names else {}
+        # A copy, since nodes may report their own gain and limits.
+        self._start(Fleet.random(seed=seed) if fleet is None else dataclasses.replace(fleet))
+
+    def _start(self, fleet: Fleet) -> None:
+        self.fleet = fleet
+        self.battery_left_j = fleet.battery_j.copy()
+        self.samples = np.full(len(fleet), np.nan) if fleet.samples is None else fleet.samples.copy()
+        self.local_iterations = np.full(len(fleet), np.nan)
+        self.payload_bits = np.full(len(fleet), np.nan)
+        self.loss = np.full(len(fleet), np.nan)
+        self.last_round = np.zeros(len(fleet), dtype=np.int64)
+        self._update_largest_battery()
+
+    def _update_largest_battery(self) -> None:
+        capacities_j = self.fleet.battery_j[np.isfinite(self.fleet.battery_j)]
+        self.largest_battery_j = float(capacities_j.max()) if capacities_j.size else None
+
+    def make_room(self, device: int) -> None:
+        """Extend the default fleet, which keeps its first devices as it grows."""
+        size = len(self.fleet)
+        if device < size:
+            return
+        if device >= self._most:
+            raise ValueError(f"There is no device {device} in a fleet of {self._most}. Give a larger fleet.")
+        old_fleet, old_learned = self.fleet, {name: getattr(self, name) for name in _LEARNED}
+        self._start(Fleet.random(min(2 * device, MAX_DEVICES), seed=self._seed))
+        for name in COLUMNS:
+            getattr(self.fleet, name)[:size] = getattr(old_fleet, name)
+        for name, values in old_learned.items():
+            getattr(self, name)[:size] = values
+        self._update_largest_battery()
+
+    def label(self, device: int) -> int | str:
+        return self.names.get(device, device)
+
+    def adopt(self, device: int, node_facts: Response) -> None:
+        """Take over what a node's own configuration says. Raises ValueError if that is invalid."""
+        told: dict[str, Any] = dict(node_facts)
+        for key, (si_key, to_si) in _DECIBEL_FACTS.items():
+            if key in told:
+                check_range(key, told[key], -300.0, 0.0 if key == "gain-db" else 100.0)
+                told[si_key] = to_si(float(told[key]))
+        facts = {field: told[key] for key, field in NODE_FACTS.items() if key in told}
+        if not facts:
+            return
+        for key in told.keys() & NODE_FACTS.keys():
+            if not is_number(told[key]):
+                raise ValueError(f"{key} is {told[key]!r}. Give a number.")
+        check_range("num-examples", facts.get("samples", 1.0), 1.0, MAX_COUNT)
+        checked = Fleet(**{name: getattr(self.fleet, name)[device] for name in COLUMNS} | facts)
+        # A node that comes back does not get a fresh battery.
+        if self.battery_left_j[device] == self.fleet.battery_j[device]:
+            self.battery_left_j[device] = checked.battery_j[0]
+        for name in COLUMNS:
+            getattr(self.fleet, name)[device] = getattr(checked, name)[0]
+        if checked.samples is not None and (self.last_round[device] == 0 or np.isnan(self.samples[device])):
+            self.samples[device] = checked.samples[0]
+        self._update_largest_battery()
+
+    def learn(self, row: Row) -> None:
+        device = row.device_index
+        if row.battery_j is not None:
+            self.battery_left_j[device] = row.battery_j
+        if row.had_grant:
+            self.last_round[device] = row.round
+        if row.status in REPORTED_STATUSES:
+            self.payload_bits[device] = row.payload_bits
+            # Planning for no work would grant a frequency at which any real work takes for ever.
+            if row.cycles > 0.0:
+                self.samples[device], self.local_iterations[device] = row.samples, row.local_iterations
+        if row.status == "ok" and row.train_loss is not None:
+            self.loss[device] = row.train_loss
+
+    def with_charge(self, devices: Ints) -> Ints:
+        return devices if self.largest_battery_j is None else devices[self.battery_left_j[devices] > 0.0]
+
+    def expected_samples(self, devices: Ints) -> Floats:
+        return known_or_typical(self.samples, devices, _paper.SAMPLES)
+
+
+def known_or_typical(column: Floats, devices: Ints, default: float) -> Floats:
+    """A column at `devices`. What is unknown becomes the mean of the fleet's known values, or `default`."""
+    values = column[devices]
+    if (unknown := np.isnan(values)).any():
+        known = column[~np.isnan(column)]
+        values[unknown] = known.mean() if known.size else default
+    return values

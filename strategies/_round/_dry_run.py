@@ -1,0 +1,65 @@
+"""Rounds that are allocated and booked as under a wrapper, with no messages and no training."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from strategies._ledger._account import RoundAccount
+from strategies._ledger._ledger import last_account
+from strategies._round import _protocol
+from strategies._round._compression import Model, upload_bits
+from strategies._round._coordinator import Coordinator
+from strategies._round._grant import Work, spend
+from strategies._round._options import Options
+from strategies._round._protocol import Instruction, Report, Response
+
+# Takes each polled device's status, and gives each one's loss.
+PolledLosses = Callable[[Mapping[int, str]], Mapping[int, float]]
+
+
+class DryRun:
+    """`options` are a wrapper's, with `local_iterations` and a fleet that has `samples`."""
+
+    def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
+        chosen = Options(**options)
+        assert chosen.fleet is not None and chosen.fleet.samples is not None
+        self._samples: list[float] = chosen.fleet.samples.tolist()
+        self._nodes = list(range(len(chosen.fleet)))
+        self._model, self._upload_bits = model, upload_bits(model, chosen.compression)
+        self._coordinator = Coordinator(chosen)
+        self._coordinator.registry.register({n: _protocol.PROBE | {"partition-id": n} for n in self._nodes})
+
+    @property
+    def stop_reason(self) -> str | None:
+        return self._coordinator.stop_reason
+
+    def label(self, device: int) -> int | str:
+        return self._coordinator.devices.label(device)
+
+    def has_charge(self, device: int) -> bool:
+        return bool(self._coordinator.devices.battery_left_j[device] > 0.0)
+
+    def play(
+        self, server_round: int, train_losses: Mapping[int, float | None], polled_losses: PolledLosses
+    ) -> RoundAccount:
+        def poll(instructions: Mapping[int, Instruction]) -> dict[int, Response]:
+            reports = self._reports(instructions)
+            losses = polled_losses({device: report.spending.status for device, report in reports.items()})
+            return _responses(reports, losses)
+
+        coordinator = self._coordinator
+        selected = coordinator.select(server_round, self._nodes, self._model, poll)
+        reports = self._reports(coordinator.allocate(selected))
+        coordinator.record_replies(_responses(reports, train_losses), lambda: self._nodes)
+        return last_account(coordinator.options.ledger)
+
+    def _reports(self, instructions: Mapping[int, Instruction]) -> dict[int, Report]:
+        reports = {}
+        for device, instruction in instructions.items():
+            payload_bits = instruction.get("payload_bits") or self._upload_bits
+            work = Work(self._samples[device], instruction["local_iterations"], payload_bits)
+            reports[device] = Report(work, spend(_protocol.grant_in(instruction), work))
+        return reports
+
+
+def _responses(reports: Mapping[int, Report], losses: Mapping[int, float | None]) -> dict[int, Response]:
+    return {d: _protocol.response_of(report._replace(loss=losses.get(d))) for d, report in reports.items()}

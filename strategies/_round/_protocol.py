@@ -1,0 +1,100 @@
+"""What the wrapper and the mod tell each other, as flat dicts that travel beside an app's own records.
+
+An instruction is a probe, which asks who a node is, or it carries a grant. The response to a grant reports
+what the node did and spent.
+"""
+
+import dataclasses
+from collections.abc import MutableMapping
+from typing import Any, NamedTuple
+
+from strategies._files._checks import is_number
+from strategies._round._grant import Grant, Spending, Work
+
+Instruction = dict[str, Any]
+Response = dict[str, Any]
+
+# With Messages, each is a ConfigRecord of this name. In the legacy API its keys take this prefix.
+RECORD = "fl-sim"
+PREFIX = "fl-sim."
+PROBE: Instruction = {"probe": True}
+# No device holds more samples or makes more passes. A larger figure would wreck the next allocation.
+MAX_COUNT = 1e12
+# The keys of a node's configuration that it passes on when probed.
+NODE_FACTS = {
+    "gain": "gain",
+    "cycles-per-sample": "cycles_per_sample",
+    "f-min-hz": "f_min_hz",
+    "f-max-hz": "f_max_hz",
+    "p-min-w": "p_min_w",
+    "p-max-w": "p_max_w",
+    "kappa": "kappa",
+    "battery-j": "battery_j",
+    "num-examples": "samples",
+}
+# Not "device", which apps already set to "cpu" or "cuda".
+NAME_KEY = "device-name"
+NODE_KEYS = ("partition-id", NAME_KEY, "gain-db", "p-min-dbm", "p-max-dbm", *NODE_FACTS)
+
+_GRANT_FIELDS = tuple(field.name for field in dataclasses.fields(Grant))
+_FIGURES = (*Work._fields, *Spending._fields[1:])
+# The server turns `ok` into `rejected` where a reply does not fit the others.
+REPORTED_STATUSES = ("ok", "late", "drained", "diverged", "rejected")
+
+
+class Failure(NamedTuple):
+    """Why a node gave no usable response. `status` is for the ledger."""
+
+    status: str
+    reason: str
+
+
+Answer = Response | Failure
+
+
+class Report(NamedTuple):
+    work: Work
+    spending: Spending
+    loss: float | None = None
+    remark: str = ""
+
+
+def grant_in(instruction: Instruction) -> Grant:
+    return Grant(**{name: instruction[name] for name in _GRANT_FIELDS if name in instruction})
+
+
+def response_of(report: Report) -> Response:
+    response = report.work._asdict() | report.spending._asdict()
+    if report.remark:
+        response["remark"] = report.remark
+    return response if report.loss is None else response | {"loss": report.loss}
+
+
+def read_report(response: Response) -> Report | Failure:
+    if "fault" in response:
+        return Failure("invalid", str(response["fault"]))
+    figures = [response.get(name) for name in _FIGURES]
+    numbers = []
+    for name, figure in zip(_FIGURES, figures, strict=True):
+        if not is_number(figure) or figure is None or figure < 0:
+            return Failure("invalid", f"it reported {name} as {figure!r}")
+        numbers.append(float(figure))
+    if response.get("status") not in REPORTED_STATUSES:
+        return Failure("invalid", f"it reported the status {response.get('status')!r}")
+    loss = float(response["loss"]) if is_number(response.get("loss")) else None
+    return Report(
+        Work(*numbers[:3]), Spending(response["status"], *numbers[3:]), loss, str(response.get("remark", ""))
+    )
+
+
+def rejected(response: Response, reason: str) -> Response:
+    """The report of a device that did its work, and whose reply cannot be aggregated."""
+    return response | {"status": "rejected", "remark": reason}
+
+
+def prefixed(fields: dict[str, Any]) -> dict[str, Any]:
+    return {PREFIX + key: value for key, value in fields.items()}
+
+
+def pop_prefixed(mapping: MutableMapping[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(PREFIX): mapping.pop(key) for key in list(mapping) if key.startswith(PREFIX)}

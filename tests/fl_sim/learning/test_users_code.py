@@ -1,0 +1,60 @@
+"""Users' own models and data, beyond the plain case."""
+
+import numpy as np
+import pytest
+
+from fl_sim._base._errors import UserError
+from fl_sim._data._loading import load_dataset
+from fl_sim._settings._settings_io import load_settings
+from fl_sim._simulation._experiment import prepare
+from tests.fl_sim import users_module
+from tests.fl_sim.training import SMALL, train, weights
+
+USERS = users_module.__name__
+BATCH_NORM = SMALL | {"data.name": f"{USERS}:blobs", "model.name": f"{USERS}:network"}
+
+
+@pytest.mark.parametrize(
+    ("model", "multiplications", "without_input_gradient"),
+    [
+        # The first step's state is zero, and needs no gradient either.
+        ("Recurrent", 28 * 64 * (28 + 16) + 160, 28 * 64 * 28 + 64 * 16),
+        ("attention", 6 * 28**3 + 2 * 28 * 28 * 8 + 7840, 3 * 28**3),
+        ("depthwise", 784 * 10 + 784 * 10 * 9, 784 * 10),
+    ],
+)
+def test_flops_equal_a_count_by_hand(model, multiplications, without_input_gradient):
+    work = prepare(load_settings(None, SMALL | {"model.name": f"{USERS}:{model}"})).work
+    assert work.forward_flops_per_sample == 2 * multiplications
+    assert work.flops_per_sample == 6 * multiplications - 2 * without_input_gradient
+
+
+def test_a_random_split_is_the_same_each_time_and_a_changed_function_is_called_again(monkeypatch):
+    name = f"{USERS}:split_at_random"
+    first, again = load_dataset(name, None), load_dataset(name, None)
+    assert first is not again and first.checksum == again.checksum
+    monkeypatch.setattr(users_module, "split_at_random", users_module.blobs)
+    assert load_dataset(name, None).checksum != first.checksum
+
+
+def test_a_server_optimiser_steps_the_parameters_and_not_the_buffers(tmp_path):
+    settings = BATCH_NORM | {"rounds": 1, "data.size-spread": 0.5}
+    stepping = {"aggregation.name": "fedavgm", "aggregation.server-learning-rate": 5}
+    plain, stepped = (
+        weights(train(tmp_path / "a", settings)),
+        weights(train(tmp_path / "b", settings | stepping)),
+    )
+    np.testing.assert_allclose(stepped["1.running_var"], plain["1.running_var"], rtol=1e-6)
+    assert not np.allclose(stepped["1.weight"], plain["1.weight"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"model.name": f"{USERS}:masked"}, "mask is not finite.*persistent=False"),
+        (BATCH_NORM | {"train.batch-size": 39}, "failed in training.*train.batch-size"),
+    ],
+)
+def test_a_model_that_cannot_be_used_is_named(tmp_path, settings, message):
+    with pytest.raises(UserError, match=message):
+        train(tmp_path, settings)
