@@ -32,7 +32,7 @@ def test_each_argument_is_documented(public):
     for function in public_callables(public):
         text = function.__doc__ or ""
         names = set(inspect.signature(function).parameters) - {"self", "args", "kwargs"}
-        assert text and not {name for name in names if name not in text}, function
+        assert text and not {name for name in names if name not in text and name[0] != "_"}, function
 
 
 @pytest.mark.parametrize("public", list(public_objects()))

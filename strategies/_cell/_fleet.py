@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,12 +23,30 @@ LIMITS = ("f_min_hz", "f_max_hz", "p_min_w", "p_max_w", "kappa")
 COLUMNS = ("gain", "cycles_per_sample", *LIMITS, "battery_j")
 _TYPICAL_CYCLES_PER_SAMPLE = sum(_paper.CYCLES_PER_SAMPLE) / 2
 
+# A training step of logistic regression on MNIST, which the paper's cycles per sample fit.
+REFERENCE_FLOPS_PER_SAMPLE = 2 * 2 * 784 * 10
+
 Shape = Literal["disc", "square"]
+
+
+class CyclesBasis(NamedTuple):
+    """Cycles per sample that nobody chose for a device. They stand for `flops_per_sample` FLOPs.
+
+    A device that still has these is charged in proportion to the FLOPs that it really performs. `is_counted`
+    says that `flops_per_sample` was counted on the model in use, and so need not be counted again.
+    """
+
+    cycles_per_sample: Floats
+    flops_per_sample: float = REFERENCE_FLOPS_PER_SAMPLE
+    is_counted: bool = False
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Fleet:
     """Devices 0 to N - 1. A field takes one value per device, or one for all, and reads back as an array.
+
+    Left out, `cycles_per_sample` is the paper's for 31,360 FLOPs, and scales with the FLOPs that a client
+    counts or reports. If you give it, it is charged as it stands.
 
     `gain` is the linear mean channel gain. `battery_j` is infinite for a device on mains power. `samples`
     lets the first allocation use the true counts, before any client has reported. `position_m`, of shape
@@ -48,12 +66,13 @@ class Fleet:
     position_m: Floats | None
     radius_m: float
     shape: Shape
+    _cycles_basis: CyclesBasis | None = field(repr=False)
 
     def __init__(
         self,
         *,
         gain: ArrayLike,
-        cycles_per_sample: ArrayLike = _TYPICAL_CYCLES_PER_SAMPLE,
+        cycles_per_sample: ArrayLike | None = None,
         f_min_hz: ArrayLike = _paper.F_MIN_HZ,
         f_max_hz: ArrayLike = _paper.F_MAX_HZ,
         p_min_w: ArrayLike = _paper.P_MIN_W,
@@ -65,6 +84,7 @@ class Fleet:
         position_m: ArrayLike | None = None,
         radius_m: float = _paper.RADIUS_M,
         shape: Shape = "disc",
+        _cycles_basis: CyclesBasis | None = None,
     ) -> None:
         # A Problem checks the fields that the two share, and names the device at fault.
         checked = Problem(
@@ -79,6 +99,11 @@ class Fleet:
         )
         size = len(checked)
         _check_cell(radius_m, shape)
+        if cycles_per_sample is None:
+            cycles_per_sample = np.full(size, _TYPICAL_CYCLES_PER_SAMPLE)
+            _cycles_basis = CyclesBasis(cycles_per_sample)
+        elif _cycles_basis is not None and len(_cycles_basis.cycles_per_sample) != size:
+            _cycles_basis = None
         self.__dict__.update(
             {name: np.array(getattr(checked, name)) for name in ("gain", *LIMITS)},
             cycles_per_sample=_positive_column("cycles_per_sample", cycles_per_sample, size),
@@ -88,6 +113,7 @@ class Fleet:
             position_m=None if position_m is None else _checked_positions(position_m, size),
             radius_m=float(radius_m),
             shape=shape,
+            _cycles_basis=_cycles_basis,
         )
         warn_of_units({name: getattr(self, name) for name in ("gain", *LIMITS)})
 
@@ -103,7 +129,7 @@ class Fleet:
         radius_m: float = _paper.RADIUS_M,
         shape: Shape = "disc",
         shadowing_db: float = _paper.SHADOWING_DB,
-        cycles_per_sample: tuple[float, float] = _paper.CYCLES_PER_SAMPLE,
+        cycles_per_sample: tuple[float, float] | None = None,
         **fields: Any,
     ) -> "Fleet":
         """The paper's cell: devices placed uniformly, with its path loss and log-normal shadowing.
@@ -121,9 +147,11 @@ class Fleet:
         else:
             place = (2.0 * first - 1.0) + 1j * (2.0 * second - 1.0)
         shadowing = db_to_ratio(shadowing_db * _keyed_random.normal(seed, "shadowing", 0, index))
+        drawn = draw_cycles_per_sample(devices, seed, cycles_per_sample)
         return cls(
             gain=np.minimum(gain_at(radius_m * np.abs(place)) * shadowing, 1.0),
-            cycles_per_sample=draw_cycles_per_sample(devices, seed, cycles_per_sample),
+            cycles_per_sample=drawn,
+            _cycles_basis=CyclesBasis(drawn) if cycles_per_sample is None else None,
             position_m=radius_m * np.column_stack([place.real, place.imag]),
             radius_m=radius_m,
             shape=shape,
@@ -138,7 +166,7 @@ class Fleet:
         seed: int = 0,
         radius_m: float = _paper.RADIUS_M,
         shape: Shape = "disc",
-        cycles_per_sample: tuple[float, float] = _paper.CYCLES_PER_SAMPLE,
+        cycles_per_sample: tuple[float, float] | None = None,
         **fields: Any,
     ) -> "Fleet":
         """The devices of a file with a row each, and a column `distance_m`, `gain_db` or `gain`.
@@ -156,7 +184,9 @@ class Fleet:
         chosen = [
             name for name in (*LIMITS, "battery_j") if (getattr(rest, name) != getattr(usual, name)).any()
         ]
-        if tuple(cycles_per_sample) != _paper.CYCLES_PER_SAMPLE:
+        if cycles_per_sample is None:
+            columns["_cycles_basis"] = CyclesBasis(drawn)
+        elif tuple(cycles_per_sample) != _paper.CYCLES_PER_SAMPLE:
             chosen.append("cycles_per_sample")
         warn_of_overridden(table, chosen)
         if (distance_m := columns.pop("distance_m", None)) is not None:
@@ -171,7 +201,8 @@ def gain_at(distance_m: Floats) -> Floats:
     return np.asarray(_cost.path_gain(np.maximum(distance_m, NEAREST_M)))
 
 
-def draw_cycles_per_sample(devices: int, seed: int, bounds: tuple[float, float]) -> Floats:
+def draw_cycles_per_sample(devices: int, seed: int, bounds: tuple[float, float] | None) -> Floats:
+    bounds = _paper.CYCLES_PER_SAMPLE if bounds is None else bounds
     if np.shape(bounds) != (2,):
         raise ValueError(f"cycles_per_sample is {bounds!r}. Give the range to draw from, as (least, most).")
     least, most = bounds
