@@ -7,9 +7,11 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from allocator._model import _cost, _paper
-from allocator._model._allocation import TOLERANCE, device_costs
+from allocator._model._allocation import CostParts, cost_parts, device_costs, upload_times_s
+from allocator._model._cpu_levels import CpuLevels
+from allocator._model._level_table import CycleSplit, LevelTable, as_level_table, hull_levels, split_cycles
 from allocator._model._problem import DEVICE_FIELDS
-from allocator._model._units import Floats, Ints, db_to_ratio, dbm_to_w, ratio_to_db, w_to_dbm
+from allocator._model._units import TOLERANCE, Floats, Ints, db_to_ratio, dbm_to_w, ratio_to_db, w_to_dbm
 from allocator._solve import METHODS, RANDOM_METHODS
 
 __all__ = [
@@ -17,17 +19,26 @@ __all__ = [
     "METHODS",
     "RANDOM_METHODS",
     "TOLERANCE",
+    "CostParts",
+    "CpuLevels",
+    "CycleSplit",
     "Floats",
     "Ints",
+    "LevelTable",
     "_cost",
     "_paper",
+    "as_level_table",
+    "cost_parts",
     "db_to_ratio",
     "dbm_to_w",
     "device_costs",
     "entry_point",
+    "hull_levels",
     "least_bandwidth_hz",
     "marginal_cost",
     "ratio_to_db",
+    "split_cycles",
+    "upload_times_s",
     "w_to_dbm",
 ]
 

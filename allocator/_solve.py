@@ -9,9 +9,9 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from allocator._model._allocation import Allocation
+from allocator._model._allocation import Allocation, priced
 from allocator._model._audit import audited
-from allocator._model._problem import Problem
+from allocator._model._problem import Problem, on_paper
 
 # A user's method returns an Allocation, or (frequency_hz, power_w, bandwidth_hz).
 Method = Callable[[Problem], Allocation | tuple[ArrayLike, ArrayLike, ArrayLike]]
@@ -52,9 +52,13 @@ def solve(problem: Problem, method: str | Method = "optimal", *, seed: int = 0, 
         )
     if isinstance(method, str):
         function = _named(method)
+        assume = options.pop("assume", "real") if method in ("optimal", "cvxpy") else "real"
         _check_options(method, function, options)
         if method in RANDOM_METHODS:
             options["seed"] = seed
+        if assume == "paper" or (problem._is_real and method != "full-speed"):
+            plan = function(on_paper(problem), **options)
+            return priced(problem, plan.frequency_hz, plan.power_w, plan.bandwidth_hz)
         return function(problem, **options)
     if not callable(method):
         raise TypeError(f"method is {method!r}, but must be a name, such as 'optimal', or a function.")

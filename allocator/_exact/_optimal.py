@@ -8,9 +8,9 @@ from allocator._exact._certificate import lower_bound
 from allocator._exact._device import Devices, devices_of
 from allocator._exact._prices import STRETCH, Market, clear, line_up, time_is_held
 from allocator._model import _cost
-from allocator._model._allocation import TOLERANCE, Allocation, InfeasibleError, require_minimiser
+from allocator._model._allocation import Allocation, InfeasibleError, require_minimiser
 from allocator._model._problem import CYCLES, F_MAX, GAIN, P_MAX, PAYLOAD_BITS, Problem
-from allocator._model._units import Floats
+from allocator._model._units import TOLERANCE, Floats
 from allocator._numerics._jit import compiled, entry_point
 from allocator._numerics._newton import add
 

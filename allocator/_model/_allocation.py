@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from allocator._model import _cost
 from allocator._model._problem import Problem
-from allocator._model._units import Floats
-
-# Relative slack within which a constraint counts as met.
-TOLERANCE = 1e-9
+from allocator._model._units import TOLERANCE, Floats
 
 
 class InfeasibleError(ValueError):
@@ -57,16 +57,56 @@ class Allocation:
         return None if self.lower_bound is None else 1.0 - self.lower_bound / self.objective
 
 
+class CostParts(NamedTuple):
+    """Each device's energy and time, by part. Base energy lasts until the slowest device finishes."""
+
+    compute_energy_j: Floats
+    upload_energy_j: Floats
+    base_energy_j: Floats
+    compute_time_s: Floats
+    upload_time_s: Floats
+
+
+def upload_times_s(problem: Problem, power_w: Floats, bandwidth_hz: Floats | float) -> Floats:
+    """Each device's upload time, at the rate that the problem's cell really reaches."""
+    upload_s: Floats = problem.payload_bits / _cost.real_rate_bits_per_s(
+        problem.gain,
+        power_w,
+        bandwidth_hz,
+        problem.noise_w_per_hz,
+        problem.rate_efficiency,
+        problem.max_bits_per_hz,
+    )
+    return upload_s
+
+
+def cost_parts(problem: Problem, frequency_hz: Floats, power_w: Floats, bandwidth_hz: Floats) -> CostParts:
+    """The parts of each device's energy and time. A frequency must be within its device's range."""
+    compute_s = _cost.compute_time_s(problem.cycles, frequency_hz)
+    upload_s = upload_times_s(problem, power_w, bandwidth_hz)
+    compute_j = _cost.compute_energy_j(problem.kappa, problem.cycles, frequency_hz)
+    if not problem._is_real:
+        upload_j = _cost.upload_energy_j(power_w, upload_s)
+        return CostParts(compute_j, upload_j, np.zeros(len(problem)), compute_s, upload_s)
+    if (levels := problem.cpu_levels) is not None:
+        compute_j = np.where(levels.has_table, levels.power_w(frequency_hz) * compute_s, compute_j)
+    return CostParts(
+        compute_j + problem.cpu_static_w * compute_s,
+        _cost.radio_draw_w(power_w, problem.amplifier_efficiency, problem.radio_circuit_w) * upload_s,
+        problem.base_w * (compute_s + upload_s).max(),
+        compute_s,
+        upload_s,
+    )
+
+
 def device_costs(
     problem: Problem, frequency_hz: Floats, power_w: Floats, bandwidth_hz: Floats
 ) -> tuple[Floats, Floats]:
     """Each device's energy in joules and time in seconds."""
-    upload_s = _cost.upload_time_s(
-        problem.payload_bits, problem.gain, power_w, bandwidth_hz, problem.noise_w_per_hz
+    compute_j, upload_j, base_j, compute_s, upload_s = cost_parts(
+        problem, frequency_hz, power_w, bandwidth_hz
     )
-    energy_j = _cost.compute_energy_j(problem.kappa, problem.cycles, frequency_hz)
-    energy_j += _cost.upload_energy_j(power_w, upload_s)
-    return energy_j, _cost.compute_time_s(problem.cycles, frequency_hz) + upload_s
+    return compute_j + upload_j + base_j, compute_s + upload_s
 
 
 def priced(problem: Problem, frequency_hz: Floats, power_w: Floats, bandwidth_hz: Floats) -> Allocation:

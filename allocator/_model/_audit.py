@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from allocator._model._allocation import TOLERANCE, Allocation, priced
+from allocator._model._allocation import Allocation, priced
 from allocator._model._checks import as_column
 from allocator._model._problem import Problem
-from allocator._model._units import Floats
+from allocator._model._units import TOLERANCE, Floats
 
 
 def audited(problem: Problem, answer: Any, method: str) -> Allocation:

@@ -20,6 +20,12 @@ _FIXES = {
     "p_max_w": "Give it in watts, such as 0.0158 for 12 dBm.",
     "kappa": "Give the switched capacitance, such as 1e-28.",
     "device_energy_weight": "Give 1 for an ordinary device, and more for one to spare.",
+    "cpu_static_w": "Give the watts drawn while computing, or 0.",
+    "radio_circuit_w": "Give the watts drawn while uploading, such as 0.5, or 0.",
+    "amplifier_efficiency": "Give radiated over drawn power, such as 0.25 for 25%.",
+    "base_w": "Give the watts drawn for the whole round, or 0.",
+    "rate_efficiency": "Give the share of Shannon's rate that is reached, such as 0.6 for 60%.",
+    "max_bits_per_hz": "Give the best modulation's bits per second per hertz, such as 5.55, or None.",
     "noise_w_per_hz": "Give it in watts per hertz, such as 3.98e-21 for -174 dBm/Hz.",
     "bandwidth_hz": "Give it in hertz, such as 20e6.",
     "deadline_s": "Give it in seconds, or None for no deadline.",
@@ -53,6 +59,13 @@ def as_positive(name: str, value: Any) -> float:
     return number
 
 
+def as_efficiency(name: str, value: Any) -> float:
+    number = as_positive(name, value)
+    if number > 1.0:
+        raise above_one(name, number)
+    return number
+
+
 def as_column(name: str, value: Any) -> float | Floats:
     """One number for all devices, or an array with one for each. The array may be the caller's own."""
     if type(value) is not np.ndarray:
@@ -79,9 +92,11 @@ def as_column(name: str, value: Any) -> float | Floats:
     return column
 
 
-def as_table(names: Sequence[str], values: Sequence[Any]) -> Floats:
-    """A new array with a row for each name and a column for each device."""
-    devices, counted = 1, ""
+def as_table(names: Sequence[str], values: Sequence[Any], devices: int = 1, counted: str = "") -> Floats:
+    """A new array with a row for each name and a column for each device.
+
+    `counted` names another field, if one has already fixed the number of `devices`.
+    """
     columns = list(values)
     for row, value in enumerate(values):
         if type(value) is float:
@@ -99,6 +114,11 @@ def as_table(names: Sequence[str], values: Sequence[Any]) -> Floats:
     for row, column in enumerate(columns):
         table[row] = column
     return table
+
+
+def above_one(name: str, value: float, device: int | None = None) -> ValueError:
+    subject = name if device is None else f"{name} of device {device}"
+    return ValueError(f"{subject} is {value:.12g}, but must be at most 1. {_FIXES[name]}")
 
 
 def out_of_range(

@@ -1,7 +1,6 @@
-"""The cost model of Zhou et al. (ICDCS 2022), equations (1) to (7).
+"""The cost model of Zhou et al. (ICDCS 2022), equations (1) to (7), and what real devices add to it.
 
-Each function takes floats, or arrays with one entry per device. The downlink, the base station's
-energy and idle power are ignored, as in the paper.
+Each function takes floats, or arrays with one entry per device.
 """
 
 import math
@@ -50,3 +49,21 @@ def compute_energy_j(kappa: Value, cycles: Value, frequency_hz: Value) -> Value:
 def compute_time_s(cycles: Value, frequency_hz: Value) -> Value:
     """C / f, equation (7)."""
     return cycles / frequency_hz
+
+
+def real_rate_bits_per_s(
+    gain: Value,
+    power_w: Value,
+    bandwidth_hz: Value,
+    noise_w_per_hz: Value,
+    rate_efficiency: Value,
+    max_bits_per_hz: Value,
+) -> Value:
+    """B min(alpha log2(1 + g p / (N0 B)), m). With no cap, m is None or infinite."""
+    rate = rate_efficiency * rate_bits_per_s(gain, power_w, bandwidth_hz, noise_w_per_hz)
+    return rate if max_bits_per_hz is None else np.minimum(rate, max_bits_per_hz * bandwidth_hz)
+
+
+def radio_draw_w(power_w: Value, amplifier_efficiency: Value, radio_circuit_w: Value) -> Value:
+    """p / eta + Pc: what the radio draws while it radiates p."""
+    return power_w / amplifier_efficiency + radio_circuit_w

@@ -1,6 +1,7 @@
 """One round's allocation problem, checked when it is built."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from allocator._model import _paper
-from allocator._model._checks import as_number, as_positive, as_table, out_of_range
+from allocator._model._checks import above_one, as_efficiency, as_number, as_positive, as_table, out_of_range
+from allocator._model._cpu_levels import CpuLevels, is_one_table
 from allocator._model._units import Floats
 
 DEVICE_FIELDS = (
@@ -21,13 +23,21 @@ DEVICE_FIELDS = (
     "p_max_w",
     "kappa",
     "device_energy_weight",
+    "cpu_static_w",
+    "radio_circuit_w",
+    "amplifier_efficiency",
+    "base_w",
 )
-GAIN, CYCLES, PAYLOAD_BITS, F_MIN, F_MAX, P_MIN, P_MAX, KAPPA, DEVICE_WEIGHT = range(len(DEVICE_FIELDS))
+GAIN, CYCLES, PAYLOAD_BITS, F_MIN, F_MAX, P_MIN, P_MAX, KAPPA, DEVICE_WEIGHT = range(9)
+CPU_STATIC, RADIO_CIRCUIT, AMPLIFIER, BASE = range(9, len(DEVICE_FIELDS))
 
-# Only a lower limit may be 0. Its upper limit is in the next row.
+# What the last four rows hold in the paper's model.
+_PAPER_DRAWS = (0.0, 0.0, 1.0, 0.0)
+# Each lower limit's upper limit is in the next row.
 _LOWER_LIMITS = (F_MIN, P_MIN)
+_MAY_BE_ZERO = (*_LOWER_LIMITS, CPU_STATIC, RADIO_CIRCUIT, BASE)
 _LEAST = np.array(
-    [[0.0 if row in _LOWER_LIMITS else np.finfo(float).tiny] for row in range(len(DEVICE_FIELDS))]
+    [[0.0 if row in _MAY_BE_ZERO else np.finfo(float).tiny] for row in range(len(DEVICE_FIELDS))]
 )
 
 
@@ -53,6 +63,13 @@ class Problem:
     bandwidth_hz: float
     energy_weight: float
     deadline_s: float | None
+    cpu_levels: CpuLevels | None
+    cpu_static_w: Floats
+    radio_circuit_w: Floats
+    amplifier_efficiency: Floats
+    base_w: Floats
+    rate_efficiency: float
+    max_bits_per_hz: float | None
 
     def __init__(
         self,
@@ -70,6 +87,13 @@ class Problem:
         bandwidth_hz: float = _paper.BANDWIDTH_HZ,
         energy_weight: float = _paper.ENERGY_WEIGHT,
         deadline_s: float | None = None,
+        cpu_levels: Sequence[Any] | np.ndarray[Any, Any] | None = None,
+        cpu_static_w: ArrayLike = 0.0,
+        radio_circuit_w: ArrayLike = 0.0,
+        amplifier_efficiency: ArrayLike = 1.0,
+        base_w: ArrayLike = 0.0,
+        rate_efficiency: float = 1.0,
+        max_bits_per_hz: float | None = None,
     ) -> None:
         given = (
             gain,
@@ -81,10 +105,24 @@ class Problem:
             p_max_w,
             kappa,
             device_energy_weight,
+            cpu_static_w,
+            radio_circuit_w,
+            amplifier_efficiency,
+            base_w,
         )
-        table = as_table(DEVICE_FIELDS, given)
+        if cpu_levels is None:
+            table, levels = as_table(DEVICE_FIELDS, given), None
+        else:
+            table, levels = _with_levels(given, cpu_levels)
         table.setflags(write=False)
         _check_devices(table)
+        has_draws = _has_draws(given, table)
+        if has_draws and table[AMPLIFIER].max() > 1.0:
+            device = int(table[AMPLIFIER].argmax())
+            raise above_one("amplifier_efficiency", table[AMPLIFIER, device], device)
+        rate_efficiency = as_efficiency("rate_efficiency", rate_efficiency)
+        if max_bits_per_hz is not None:
+            max_bits_per_hz = as_positive("max_bits_per_hz", max_bits_per_hz)
         energy_weight = as_number("energy_weight", energy_weight)
         if not 0.0 <= energy_weight <= 1.0:
             raise ValueError(
@@ -96,7 +134,11 @@ class Problem:
             bandwidth_hz=as_positive("bandwidth_hz", bandwidth_hz),
             energy_weight=energy_weight,
             deadline_s=None if deadline_s is None else as_positive("deadline_s", deadline_s),
+            cpu_levels=levels,
+            rate_efficiency=rate_efficiency,
+            max_bits_per_hz=max_bits_per_hz,
             _rows=table,
+            _real=has_draws or levels is not None or rate_efficiency < 1.0 or max_bits_per_hz is not None,
         )
 
     def __len__(self) -> int:
@@ -111,6 +153,43 @@ class Problem:
         """The device fields as the rows of one array, which is how compiled code takes them."""
         table: Floats = self.__dict__["_rows"]
         return table
+
+    @property
+    def _is_real(self) -> bool:
+        """Whether any field departs from the paper's model."""
+        is_real: bool = self.__dict__["_real"]
+        return is_real
+
+
+def on_paper(problem: Problem) -> Problem:
+    """The problem as the paper's model sees it. Each device keeps its real range of frequencies."""
+    if not problem._is_real:
+        return problem
+    draws: dict[str, Any] = dict(zip(DEVICE_FIELDS[CPU_STATIC:], _PAPER_DRAWS, strict=True))
+    return replace(problem, cpu_levels=None, rate_efficiency=1.0, max_bits_per_hz=None, **draws)
+
+
+def _with_levels(given: Sequence[Any], cpu_levels: Any) -> tuple[Floats, CpuLevels | None]:
+    """The device fields with each table's range as its limits on f, and the levels if any device has some."""
+    if is_one_table(cpu_levels):
+        table = as_table(DEVICE_FIELDS, given)
+        levels = CpuLevels.of(cpu_levels, table.shape[1])
+    else:
+        levels = CpuLevels.of(cpu_levels)
+        if not len(levels):
+            raise ValueError("cpu_levels is empty. Give at least one device.")
+        table = as_table(DEVICE_FIELDS, given, len(levels), "cpu_levels")
+    if not np.count_nonzero(levels.has_table):
+        return table, None
+    table[F_MIN], table[F_MAX] = levels.limits_hz(table[F_MIN], table[F_MAX])
+    return table, levels
+
+
+def _has_draws(given: tuple[Any, ...], table: Floats) -> bool:
+    draws = given[CPU_STATIC:]
+    if set(map(type, draws)) == {float}:
+        return draws != _PAPER_DRAWS
+    return bool(np.count_nonzero(table[CPU_STATIC:].T != _PAPER_DRAWS))
 
 
 def _check_devices(table: Floats) -> None:

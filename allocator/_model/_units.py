@@ -9,6 +9,9 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Quantity = TypeVar("Quantity", float, Floats)
 
+# Relative slack within which a constraint counts as met.
+TOLERANCE = 1e-9
+
 
 def db_to_ratio(db: Quantity) -> Quantity:
     ratio: Quantity = 10.0 ** (db / 10.0)

@@ -16,7 +16,7 @@ GOOD = {"gain": [1e-10, 1e-11, 1e-12], "cycles": 1e8, "payload_bits": 28100}
 def test_a_bad_entry_names_its_field_and_device(field, value):
     column = getattr(Problem(**GOOD), field).tolist()
     column[1] = value
-    if value == 0 and field in ("f_min_hz", "p_min_w"):
+    if value == 0 and field in ("f_min_hz", "p_min_w", "cpu_static_w", "radio_circuit_w", "base_w"):
         assert getattr(Problem(**GOOD | {field: column}), field)[1] == 0
     else:
         with pytest.raises(ValueError, match=f"^{field} of device 1 is "):
