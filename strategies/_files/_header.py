@@ -19,7 +19,12 @@ _SEPARATORS = ("\t", ",", ";", "|", " ")
 _LINE = re.compile(r"^.+$", re.MULTILINE)
 _BRACKET = re.compile(r"(.*)[(\[]([^(\[]*)[)\]]")
 _NO_UNIT = ("", "linear", "count")
-_OTHER_NAMES = {"name": "device", "devicename": "device", "deviceid": "device"}
+# Other words for the part of a column's name that stands before its unit.
+_OTHER_NAMES = {
+    "device": ("name", "devicename", "deviceid"),
+    "frequency": ("f", "freq", "clock", "speed", "cpufreq", "cpufrequency"),
+    "power": ("p", "cpupower"),
+}
 _NOT_READ = ("note", "comment", "remark")
 
 
@@ -78,7 +83,11 @@ def unknown_column(where: str, cell: str, columns: Collection[str]) -> ValueErro
 
 
 def _known(columns: Collection[str]) -> dict[str, str]:
-    return _OTHER_NAMES | {_letters(column): column for column in columns}
+    known: dict[str, str] = {}
+    for column in columns:
+        name, _, unit = column.partition("_")
+        known |= {_letters(other + unit): column for other in _OTHER_NAMES.get(name, ())}
+    return known | {_letters(column): column for column in columns}
 
 
 def is_number(cell: str) -> bool:

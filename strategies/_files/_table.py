@@ -34,6 +34,7 @@ _BEGINS_AS_NUMBER = re.compile(r"\W?\W?\d")
 # A device may be called #3, and a failed formula leaves #N/A or #DIV/0!.
 _REMARK = re.compile(r"#(?! ?\d+$|N/?[AVD]$|[^\sa-z]+[!?]$)")
 _INDEX_TITLES = ("", "#", "Unnamed: 0")
+_TEXT_COLUMNS = ("device", "hardware")
 _INFINITY = ("inf", "infinity", "\N{INFINITY}")
 
 
@@ -130,7 +131,7 @@ class Table:
         """The mark that the file's unmistakable numbers use, if they agree."""
         marks = set()
         for column, cells in self.cells.items():
-            for mark in ".," if column != "device" else "":
+            for mark in ".," if column not in _TEXT_COLUMNS else "":
                 marked = cells[np.strings.find(cells, mark) >= 0].tolist()
                 for cell in itertools.filterfalse(_MAY_BE_THOUSANDS.match, marked):
                     point, comma = readings(cell)
@@ -140,7 +141,9 @@ class Table:
         if marks:
             return marks.pop() if len(marks) == 1 else None
         # Spreadsheets separate by semicolons where the decimal mark is a comma, and by tabs anywhere.
-        has_commas = any((np.strings.find(c, ",") >= 0).any() for n, c in self.cells.items() if n != "device")
+        has_commas = any(
+            (np.strings.find(c, ",") >= 0).any() for n, c in self.cells.items() if n not in _TEXT_COLUMNS
+        )
         has_dotted_counts = any(
             (np.strings.find(self.cells[name], ".") >= 0).any()
             for name in self.cells.keys() & {"samples", "cycles_per_sample", "round"}
@@ -151,7 +154,11 @@ class Table:
 
 def read_table(path: FilePath, columns: Collection[str], max_rows: int) -> Table:
     """The table in a file whose header names some of `columns`."""
-    text = read_text(path, MAX_TABLE_BYTES)
+    return parse_table(path, read_text(path, MAX_TABLE_BYTES), columns, max_rows)
+
+
+def parse_table(path: FilePath, text: str, columns: Collection[str], max_rows: int) -> Table:
+    """The same, for a file whose text is already read."""
     header = find_header(path, text, columns)
     if (lines := text.count("\n", header.end)) >= max_rows:
         filled = _FILLED_LINE.finditer(text, header.end)
@@ -244,6 +251,5 @@ def _check_unknown(table: Table, header: Header, place: int, cells: Cells, colum
     where = f"{table.path}, row {header.row}, column {place + 1}"
     if any(_BEGINS_AS_NUMBER.match(cell) for cell in cells[filled]):
         raise unknown_column(where, title, columns)
-    warnings.warn(
-        f"{where}: {quoted(title)} is not read. If it names the devices, call it 'device'.", stacklevel=1
-    )
+    advice = " If it names the devices, call it 'device'." if "device" in columns else ""
+    warnings.warn(f"{where}: {quoted(title)} is not read.{advice}", stacklevel=1)

@@ -1,0 +1,1 @@
+"""Hardware files: tables of frequency and power, freqbench results and Android power profiles."""
