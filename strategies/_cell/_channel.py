@@ -24,6 +24,21 @@ class Channel(Protocol):
     """Gives the true linear gains of `devices` in a round. The same arguments must give the same gains.
 
     Rounds count from 1. Round 0 is the time before the first, which a stale estimate may ask for.
+    Any function with these arguments is a channel. It returns one gain per device, in shape (n,).
+
+    Args:
+        fleet: The whole fleet, with its mean gains and positions.
+        devices: The numbers of the devices that are asked for, shape (n,).
+        server_round: The round.
+        seed: The run's seed, from which all random draws must follow.
+
+    Example:
+        >>> import numpy as np
+        >>> from strategies import Fleet
+        >>> def blocked_in_even_rounds(fleet, devices, server_round, seed):
+        ...     return fleet.gain[devices] * (0.5 if server_round % 2 == 0 else 1.0)
+        >>> blocked_in_even_rounds(Fleet(gain=[2e-9, 4e-10]), np.array([1]), 2, 0).tolist()
+        [2e-10]
     """
 
     def __call__(self, fleet: Fleet, devices: Ints, server_round: int, seed: int, /) -> ArrayLike: ...
@@ -34,8 +49,23 @@ class RadioChannel:
     """The fleet's mean gains, under block fading and motion. The default is the paper's static channel.
 
     Fading multiplies the gain by |h|^2, of mean 1, where h = sqrt(K / (K + 1)) + sqrt(1 / (K + 1)) s.
-    K is `rician_k` (linear), or 0 for Rayleigh. The scattered part s is circular normal, with correlation
-    `correlation`^k between rounds k apart. A moving device keeps its shadowing.
+    The scattered part s is circular normal, with correlation rho^k between rounds k apart. A moving device
+    keeps its shadowing.
+
+    Args:
+        fading: "none", "rayleigh" (K = 0) or "rician".
+        rician_k: K, the power of the direct path over that of the scattered ones, linear.
+        correlation: rho, from 0 (independent rounds) to 0.999999.
+        speed_m_per_round: The distance in m that each device travels per round, in a straight line that
+            bounces off the cell's edge. The fleet needs positions for it.
+
+    Example:
+        >>> import numpy as np
+        >>> from strategies import Fleet, RadioChannel
+        >>> fleet = Fleet(gain=np.full(10_000, 1e-10))
+        >>> gain = RadioChannel(fading="rayleigh")(fleet, np.arange(10_000), 1, 0)
+        >>> round(float(gain.mean() / 1e-10), 1)
+        1.0
     """
 
     fading: Literal["none", "rayleigh", "rician"] = "none"
@@ -105,7 +135,19 @@ def _gauss_markov(seed: int, server_round: int, devices: Ints, correlation: floa
 
 @dataclass(frozen=True, eq=False)
 class TraceChannel:
-    """Replays measured linear gains, with one row per round from 1 and one column per device."""
+    """Replays measured gains in place of the fleet's mean gains.
+
+    Args:
+        gain: The whole linear power gain, path loss included, shape (rounds, N). The first row is round 1.
+        repeat: Whether to start again after the last round. Otherwise a later round is an error.
+
+    Example:
+        >>> import numpy as np
+        >>> from strategies import Fleet, TraceChannel
+        >>> trace = TraceChannel([[1e-9, 2e-10], [3e-9, 4e-10]], repeat=True)
+        >>> trace(Fleet.random(2), np.array([0, 1]), 3, 0).tolist()
+        [1e-09, 2e-10]
+    """
 
     gain: Floats
     repeat: bool = False
@@ -127,7 +169,17 @@ class TraceChannel:
     def from_csv(cls, path: FilePath, fleet: Fleet, *, repeat: bool = False) -> "TraceChannel":
         """Read the columns `round`, `device`, and `gain` or `gain_db`: one row for each device in each round.
 
-        Rounds count from 1. A device is given by its name in `fleet`, or by its number from 0.
+        Args:
+            path: The file. Its rounds count from 1.
+            fleet: The devices, which the file gives by their name or by their number from 0.
+            repeat: Whether to start again after the last round.
+
+        Example:
+            >>> from pathlib import Path
+            >>> from strategies import Fleet, TraceChannel
+            >>> _ = Path("trace.csv").write_text("round,device,gain\\n1,0,1e-9\\n2,0,3e-9")
+            >>> TraceChannel.from_csv("trace.csv", Fleet.random(1)).gain.tolist()
+            [[1e-09], [3e-09]]
         """
         return cls(read_trace(path, len(fleet), fleet.names or ()), repeat)
 
@@ -144,7 +196,21 @@ class TraceChannel:
 class ChannelEstimate:
     """The gain that the allocator sees. Clients pay by the true one.
 
-    It is the gain of `delay_rounds` ago, with a normal error of deviation `error_db`, less `margin_db`.
+    In dB, the estimate for round r is g(r - delay) + e - margin, where e is normal with mean 0.
+
+    Args:
+        delay_rounds: The age of the measurement, in rounds.
+        error_db: The standard deviation of e in dB, which is drawn per device and per round.
+        margin_db: A safety margin in dB, taken off every estimate.
+
+    Example:
+        >>> import numpy as np
+        >>> from strategies import ChannelEstimate
+        >>> estimate = ChannelEstimate(delay_rounds=2, margin_db=10.0)
+        >>> estimate.measured_round(5)
+        3
+        >>> print(f"{estimate.distort(np.array([1e-9]), np.array([0]), 5, 0)[0]:g}")
+        1e-10
     """
 
     delay_rounds: int = 0
@@ -157,9 +223,18 @@ class ChannelEstimate:
         check_range("margin_db", self.margin_db, 0.0, 100.0)
 
     def measured_round(self, server_round: int) -> int:
+        """The round whose gains are known in `server_round`. Round 0 is the time before the first."""
         return max(server_round - self.delay_rounds, 0)
 
     def distort(self, gain: Floats, devices: Ints, server_round: int, seed: int) -> Floats:
+        """The linear gains with the error and the margin, shape (n,).
+
+        Args:
+            gain: The true linear gains in the measured round, shape (n,).
+            devices: The numbers of those devices, shape (n,).
+            server_round: The round that is being planned.
+            seed: The run's seed.
+        """
         if self.error_db > 0.0:
             error_db = self.error_db * _keyed_random.normal(seed, "estimate", server_round, devices)
             gain = gain * db_to_ratio(error_db)
