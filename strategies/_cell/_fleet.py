@@ -1,18 +1,27 @@
-"""The devices of a cell: their mean channel gains, limits and batteries."""
+"""The devices of a cell: their mean channel gains, hardware, limits and batteries."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from allocator import Problem
-from allocator._internal import Floats, _cost, _paper, db_to_ratio
+from allocator._internal import DEVICE_FIELDS, CpuLevels, Floats, _cost, _paper, db_to_ratio
 from strategies._cell import _keyed_random
+from strategies._cell._fleet_hardware import (
+    DRAWS,
+    PAPER_FIELDS,
+    FleetHardware,
+    HardwareChoice,
+    hardware_of_table,
+    warn_of_idle_fields,
+)
 from strategies._files._checks import check_count, check_positive, check_range
-from strategies._files._fleet_file import fleet_columns, read_fleet_table, warn_of_overridden
+from strategies._files._fleet_file import fleet_columns, hardware_paths, read_fleet_table, warn_of_overridden
 from strategies._files._text import FilePath
 from strategies._files._unit_checks import warn_of_units
 
@@ -20,13 +29,17 @@ MAX_DEVICES = 1_000_000
 # The path-loss law grows without bound at the mast.
 NEAREST_M = 1.0
 LIMITS = ("f_min_hz", "f_max_hz", "p_min_w", "p_max_w", "kappa")
-COLUMNS = ("gain", "cycles_per_sample", *LIMITS, "battery_j")
+COLUMNS = ("gain", "cycles_per_sample", *LIMITS, "battery_j", *DRAWS)
 _TYPICAL_CYCLES_PER_SAMPLE = sum(_paper.CYCLES_PER_SAMPLE) / 2
 
 # A training step of logistic regression on MNIST, which the paper's cycles per sample fit.
 REFERENCE_FLOPS_PER_SAMPLE = 2 * 2 * 784 * 10
 
+# The arguments that `random` and `from_csv` hand on to `Fleet`.
+_PASSED_ON = (*PAPER_FIELDS, "cpu_levels", "battery_j", "samples", "names")
+
 Shape = Literal["disc", "square"]
+Levels = Sequence[Any] | np.ndarray[Any, Any]
 
 
 class CyclesBasis(NamedTuple):
@@ -43,14 +56,51 @@ class CyclesBasis(NamedTuple):
 
 @dataclass(frozen=True, init=False, eq=False)
 class Fleet:
-    """Devices 0 to N - 1. A field takes one value per device, or one for all, and reads back as an array.
+    """The N devices of a cell, numbered from 0.
 
-    Left out, `cycles_per_sample` is the paper's for 31,360 FLOPs, and scales with the FLOPs that a client
-    counts or reports. If you give it, it is charged as it stands.
+    In a round of length T, a device that runs C cycles at frequency f and uploads for time t at power p uses
 
-    `gain` is the linear mean channel gain. `battery_j` is infinite for a device on mains power. `samples`
-    lets the first allocation use the true counts, before any client has reported. `position_m`, of shape
-    (N, 2) with the base station at the origin, lets devices move in a cell of `shape` and `radius_m`.
+        E = C c(f) + Ps C / f + (p / eta + Pc) t + Pb T
+
+    where c(f) = kappa f^2, or the energy per cycle of its measured levels. The defaults are those of Zhou et
+    al. (ICDCS 2022), where only kappa C f^2 + p t remains.
+
+    A field of shape (N,) also takes one number for all devices, and reads back as an array. A field that you
+    give wins over that of `hardware`, which wins over the default.
+
+    Args:
+        gain: Mean channel power gain, linear, shape (N,).
+        cycles_per_sample: CPU cycles to train on one sample, shape (N,). Left out, it is the paper's for
+            31,360 FLOPs, and scales with the FLOPs that a client counts or reports. If you give it, it is
+            charged as it stands.
+        f_min_hz: Lowest CPU frequency in Hz, shape (N,). Default 0.
+        f_max_hz: Highest CPU frequency in Hz, shape (N,). Default 2e9.
+        p_min_w: Lowest radiated power in W, shape (N,). Default 0 dBm.
+        p_max_w: Highest radiated power in W, shape (N,). Default 12 dBm, and 23 dBm for phones.
+        kappa: Switched capacitance in J / Hz^2 per cycle, shape (N,). Default 1e-28.
+        battery_j: Battery charge in J, shape (N,). It is infinite for a device on mains power.
+        samples: Training samples, shape (N,), so that the first allocation can use the true counts.
+        names: N different names, for the ledger and for traces.
+        position_m: x and y in m from the base station, shape (N, 2). Devices need it to move.
+        radius_m: The radius of the cell in m, or half the side of a square one.
+        shape: "disc" or "square".
+        hardware: "paper", "phones" (a mix fitted to measurements, drawn here with seed 0), or the path of a
+            table of frequency and power, a freqbench CSV or an Android power_profile.xml. See
+            docs/real-devices.md.
+        cpu_levels: A table of shape (levels, 2) with rows of frequency in Hz and power in W, or a list with a
+            table or None per device. A table replaces `kappa`, `f_min_hz` and `f_max_hz`, and the last two
+            read back as its range.
+        cpu_static_w: Ps in W, drawn while computing, shape (N,). Default 0.
+        radio_circuit_w: Pc in W, drawn while uploading, shape (N,). Default 0.
+        amplifier_efficiency: eta, radiated over drawn power, above 0 and at most 1, shape (N,). Default 1.
+        base_w: Pb in W, drawn for the whole round, shape (N,). Default 0.
+        radio_receive_w: Power in W, drawn while receiving the downlink broadcast, shape (N,). Default 0.
+
+    Example:
+        >>> from strategies import Fleet
+        >>> fleet = Fleet(gain=[1e-9, 1e-11], cpu_levels=[[(1e9, 0.2), (2.5e9, 1.1)], None], base_w=0.05)
+        >>> (fleet.f_max_hz / 1e9).tolist(), fleet.base_w.tolist()
+        ([2.5, 2.0], [0.05, 0.05])
     """
 
     gain: Floats
@@ -66,6 +116,13 @@ class Fleet:
     position_m: Floats | None
     radius_m: float
     shape: Shape
+    hardware: FleetHardware
+    cpu_levels: CpuLevels | None
+    cpu_static_w: Floats
+    radio_circuit_w: Floats
+    amplifier_efficiency: Floats
+    base_w: Floats
+    radio_receive_w: Floats
     _cycles_basis: CyclesBasis | None = field(repr=False)
 
     def __init__(
@@ -73,31 +130,33 @@ class Fleet:
         *,
         gain: ArrayLike,
         cycles_per_sample: ArrayLike | None = None,
-        f_min_hz: ArrayLike = _paper.F_MIN_HZ,
-        f_max_hz: ArrayLike = _paper.F_MAX_HZ,
-        p_min_w: ArrayLike = _paper.P_MIN_W,
-        p_max_w: ArrayLike = _paper.P_MAX_W,
-        kappa: ArrayLike = _paper.KAPPA,
+        f_min_hz: ArrayLike | None = None,
+        f_max_hz: ArrayLike | None = None,
+        p_min_w: ArrayLike | None = None,
+        p_max_w: ArrayLike | None = None,
+        kappa: ArrayLike | None = None,
         battery_j: ArrayLike = math.inf,
         samples: ArrayLike | None = None,
         names: Sequence[str] | None = None,
         position_m: ArrayLike | None = None,
         radius_m: float = _paper.RADIUS_M,
         shape: Shape = "disc",
+        hardware: HardwareChoice = "paper",
+        cpu_levels: Levels | None = None,
+        cpu_static_w: ArrayLike | None = None,
+        radio_circuit_w: ArrayLike | None = None,
+        amplifier_efficiency: ArrayLike | None = None,
+        base_w: ArrayLike | None = None,
+        radio_receive_w: ArrayLike | None = None,
         _cycles_basis: CyclesBasis | None = None,
+        _first_device: int = 0,
     ) -> None:
-        # A Problem checks the fields that the two share, and names the device at fault.
-        checked = Problem(
-            gain=gain,
-            cycles=1.0,
-            payload_bits=1.0,
-            f_min_hz=f_min_hz,
-            f_max_hz=f_max_hz,
-            p_min_w=p_min_w,
-            p_max_w=p_max_w,
-            kappa=kappa,
-        )
-        size = len(checked)
+        given = _given(locals(), (*PAPER_FIELDS, "cpu_levels"))
+        # With open limits, since the hardware's are known only once the devices are counted.
+        size = len(_checked(gain, {"f_max_hz": 1e300, "p_min_w": 0.0, "p_max_w": 1e300} | given))
+        hardware = _fleet_hardware(hardware, size, given)
+        fields = {name: hardware.column(name) for name in PAPER_FIELDS} | given
+        checked = _checked(gain, {"cpu_levels": hardware.cpu_levels()} | fields)
         _check_cell(radius_m, shape)
         if cycles_per_sample is None:
             cycles_per_sample = np.full(size, _TYPICAL_CYCLES_PER_SAMPLE)
@@ -105,7 +164,10 @@ class Fleet:
         elif _cycles_basis is not None and len(_cycles_basis.cycles_per_sample) != size:
             _cycles_basis = None
         self.__dict__.update(
-            {name: np.array(getattr(checked, name)) for name in ("gain", *LIMITS)},
+            {name: np.array(getattr(checked, name)) for name in ("gain", *fields) if name in DEVICE_FIELDS},
+            hardware=hardware,
+            cpu_levels=checked.cpu_levels,
+            radio_receive_w=_receive_column(fields["radio_receive_w"], size),
             cycles_per_sample=_positive_column("cycles_per_sample", cycles_per_sample, size),
             battery_j=_positive_column("battery_j", battery_j, size, most=math.inf),
             samples=None if samples is None else _positive_column("samples", samples, size),
@@ -115,7 +177,8 @@ class Fleet:
             shape=shape,
             _cycles_basis=_cycles_basis,
         )
-        warn_of_units({name: getattr(self, name) for name in ("gain", *LIMITS)})
+        warn_of_units({name: getattr(self, name) for name in ("gain", *PAPER_FIELDS)})
+        warn_of_idle_fields(given, self.cpu_levels, _first_device)
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -130,13 +193,46 @@ class Fleet:
         shape: Shape = "disc",
         shadowing_db: float = _paper.SHADOWING_DB,
         cycles_per_sample: tuple[float, float] | None = None,
-        **fields: Any,
+        f_min_hz: ArrayLike | None = None,
+        f_max_hz: ArrayLike | None = None,
+        p_min_w: ArrayLike | None = None,
+        p_max_w: ArrayLike | None = None,
+        kappa: ArrayLike | None = None,
+        battery_j: ArrayLike = math.inf,
+        samples: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+        hardware: HardwareChoice = "paper",
+        cpu_levels: Levels | None = None,
+        cpu_static_w: ArrayLike | None = None,
+        radio_circuit_w: ArrayLike | None = None,
+        amplifier_efficiency: ArrayLike | None = None,
+        base_w: ArrayLike | None = None,
+        radio_receive_w: ArrayLike | None = None,
     ) -> "Fleet":
         """The paper's cell: devices placed uniformly, with its path loss and log-normal shadowing.
 
-        A square has sides of twice `radius_m`. `cycles_per_sample` is the range to draw from, and `fields`
-        go to `Fleet`. A larger fleet of the same seed begins with the smaller one.
+        At d km, the gain in dB is -128.1 - 37.6 log10(d) plus a normal draw, and at most 0. A larger fleet of
+        the same seed begins with the smaller one.
+
+        Args:
+            devices: The number of devices, N.
+            seed: Decides the positions, the shadowing, the cycles per sample and the phones.
+            radius_m: The radius of the cell in m, or half the side of a square one.
+            shape: "disc" or "square".
+            shadowing_db: The standard deviation of the shadowing, in dB.
+            cycles_per_sample: The least and the most cycles per sample, between which each device draws.
+                Left out, they are the paper's 1e4 and 3e4, and scale with FLOPs as in `Fleet`.
+            hardware: "paper", "phones" or the path of a hardware file.
+            f_min_hz, f_max_hz, p_min_w, p_max_w, kappa, battery_j, samples, names, cpu_levels, cpu_static_w,
+                radio_circuit_w, amplifier_efficiency, base_w, radio_receive_w: As for `Fleet`.
+
+        Example:
+            >>> from strategies import Fleet
+            >>> fleet = Fleet.random(20, seed=1, hardware="phones")
+            >>> len(fleet), round(float(fleet.p_max_w[0]), 3)
+            (20, 0.2)
         """
+        fields = _given(locals(), _PASSED_ON)
         check_count("devices", devices, 1, MAX_DEVICES)
         check_range("shadowing_db", shadowing_db, 0.0)
         _check_cell(radius_m, shape)
@@ -155,6 +251,7 @@ class Fleet:
             position_m=radius_m * np.column_stack([place.real, place.imag]),
             radius_m=radius_m,
             shape=shape,
+            hardware=FleetHardware.of(hardware, devices, seed),
             **fields,
         )
 
@@ -167,23 +264,58 @@ class Fleet:
         radius_m: float = _paper.RADIUS_M,
         shape: Shape = "disc",
         cycles_per_sample: tuple[float, float] | None = None,
-        **fields: Any,
+        f_min_hz: ArrayLike | None = None,
+        f_max_hz: ArrayLike | None = None,
+        p_min_w: ArrayLike | None = None,
+        p_max_w: ArrayLike | None = None,
+        kappa: ArrayLike | None = None,
+        battery_j: ArrayLike = math.inf,
+        samples: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+        hardware: HardwareChoice = "paper",
+        cpu_levels: Levels | None = None,
+        cpu_static_w: ArrayLike | None = None,
+        radio_circuit_w: ArrayLike | None = None,
+        amplifier_efficiency: ArrayLike | None = None,
+        base_w: ArrayLike | None = None,
+        radio_receive_w: ArrayLike | None = None,
+        position_m: ArrayLike | None = None,
+        _hardware_paths: Mapping[str, Path] | None = None,
     ) -> "Fleet":
-        """The devices of a file with a row each, and a column `distance_m`, `gain_db` or `gain`.
+        """The devices of a file with one row per device, and a column `distance_m`, `gain_db` or `gain`.
 
-        It may also give `device`, `samples`, `cycles_per_sample`, `kappa`, `battery_j` and the limits, as
-        `f_max_ghz` or `f_max_hz`, `p_max_dbm` or `p_max_w`, and so on. The arguments, which are those of
-        `random`, fill in the rest. A distance places the device at a random bearing and, unless the file
-        gives the gain too, sets the paper's path gain without shadowing.
+        The file may also give `device`, `hardware` and each numeric field of `Fleet`: see docs/files.md. The
+        arguments fill in what it leaves out. A distance places the device at a random bearing and, unless
+        the file gives the gain too, sets the paper's path gain without shadowing.
+
+        Args:
+            path: The fleet file. Hardware files that it names are relative to it.
+            seed: Decides the bearings, the cycles per sample and the phones.
+            radius_m: The radius in m of the cell in which devices move, or half the side of a square one.
+            shape: "disc" or "square".
+            cycles_per_sample: The least and the most cycles per sample, as for `random`.
+            hardware: "paper", "phones" or the path of a hardware file, for devices whose row names none.
+            position_m: x and y in m, shape (N, 2), for a file with no distances.
+            f_min_hz, f_max_hz, p_min_w, p_max_w, kappa, battery_j, samples, names, cpu_levels, cpu_static_w,
+                radio_circuit_w, amplifier_efficiency, base_w, radio_receive_w: As for `Fleet`.
+
+        Example:
+            >>> from pathlib import Path
+            >>> from strategies import Fleet
+            >>> _ = Path("fleet.csv").write_text("device,gain_db,hardware\\nkiosk,-80,\\nphone,-100,phones")
+            >>> fleet = Fleet.from_csv("fleet.csv")
+            >>> fleet.names, fleet.p_max_w.round(3).tolist()
+            (('kiosk', 'phone'), [0.016, 0.2])
         """
+        fields = _given(locals(), (*_PASSED_ON, "position_m"))
         table = read_fleet_table(path, MAX_DEVICES)
         drawn = draw_cycles_per_sample(len(table), seed, cycles_per_sample)
-        rest = cls(gain=np.ones(len(table)), cycles_per_sample=drawn, **fields)
-        columns = fleet_columns(table, {name: getattr(rest, name) for name in COLUMNS if name != "gain"})
-        usual = cls(gain=1.0)
-        chosen = [
-            name for name in (*LIMITS, "battery_j") if (getattr(rest, name) != getattr(usual, name)).any()
-        ]
+        hardware = hardware_of_table(table, hardware, seed, _hardware_paths)
+        rest = cls(gain=np.ones(len(table)), cycles_per_sample=drawn, hardware=hardware, **fields)
+        defaults = {name: getattr(rest, name) for name in COLUMNS if name != "gain"}
+        columns = fleet_columns(table, defaults, hardware.decides(fields))
+        usual = {name: hardware.column(name) for name in PAPER_FIELDS} | {"battery_j": math.inf}
+        chosen = [name for name, value in usual.items() if (defaults[name] != value).any()]
         if cycles_per_sample is None:
             columns["_cycles_basis"] = CyclesBasis(drawn)
         elif tuple(cycles_per_sample) != _paper.CYCLES_PER_SAMPLE:
@@ -193,7 +325,12 @@ class Fleet:
             place = distance_m * _keyed_random.direction(seed, "bearing", 0, np.arange(len(table)))
             columns.setdefault("gain", gain_at(distance_m))
             columns["position_m"] = np.column_stack([place.real, place.imag])
-        return cls(radius_m=radius_m, shape=shape, **fields | columns)
+        return cls(radius_m=radius_m, shape=shape, hardware=hardware, **fields | columns)
+
+
+def hardware_files(fleet_file: FilePath) -> dict[str, Path]:
+    """The hardware files that a fleet file names. `from_csv` takes other places for them, by these keys."""
+    return hardware_paths(read_fleet_table(fleet_file, MAX_DEVICES))
 
 
 def gain_at(distance_m: Floats) -> Floats:
@@ -209,17 +346,47 @@ def draw_cycles_per_sample(devices: int, seed: int, bounds: tuple[float, float] 
     return least + (most - least) * _keyed_random.uniform(seed, "cycles", 0, np.arange(devices))
 
 
+def _given(arguments: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    return {name: arguments[name] for name in names if arguments[name] is not None}
+
+
+def _checked(gain: ArrayLike, fields: Mapping[str, Any]) -> Problem:
+    """A Problem checks the fields that it shares with a fleet, and names the device at fault."""
+    shared = {name: value for name, value in fields.items() if name != "radio_receive_w"}
+    return Problem(gain=gain, cycles=1.0, payload_bits=1.0, **shared)
+
+
+def _fleet_hardware(choice: HardwareChoice, size: int, given: Mapping[str, Any]) -> FleetHardware:
+    if not isinstance(choice, FleetHardware) and choice != "paper" and given.keys() >= PAPER_FIELDS.keys():
+        raise ValueError(
+            f"hardware is {choice!r}, but every limit and draw is given too, as dataclasses.replace does, "
+            "and those would win. Give the hardware when you first build the fleet."
+        )
+    return FleetHardware.of(choice, size, seed=0)
+
+
 def _check_cell(radius_m: float, shape: str) -> None:
     check_positive("radius_m", radius_m)
     if shape not in ("disc", "square"):
         raise ValueError(f"shape is {shape!r}. Choose 'disc' or 'square'.")
 
 
-def _positive_column(name: str, given: ArrayLike, size: int, most: float = 1e300) -> Floats:
+def _column(name: str, given: ArrayLike, size: int) -> Floats:
     try:
-        column = np.array(np.broadcast_to(np.asarray(given, dtype=float), size))
+        return np.array(np.broadcast_to(np.asarray(given, dtype=float), size))
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be one number, or one for each of the {size} devices.") from None
+
+
+def _receive_column(given: ArrayLike, size: int) -> Floats:
+    column = _column("radio_receive_w", given, size)
+    for device in np.flatnonzero(~(np.isfinite(column) & (column >= 0))):
+        raise ValueError(f"radio_receive_w of device {device} is {column[device]}. Give watts, at least 0.")
+    return column
+
+
+def _positive_column(name: str, given: ArrayLike, size: int, most: float = 1e300) -> Floats:
+    column = _column(name, given, size)
     for device in np.flatnonzero(~((column > 0) & (column <= most))):
         raise ValueError(f"{name} of device {device} is {column[device]}. Give a number above 0.")
     return column

@@ -3,28 +3,62 @@
 import re
 import warnings
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from allocator._internal import Floats
+from allocator._internal import Floats, Ints
+from strategies._files._hardware._file import HardwareFile, built_in_name
 from strategies._files._quantities import QUANTITIES, column_of, required_values, si_values
-from strategies._files._table import Table, read_table
+from strategies._files._table import Mask, Table, read_table
 from strategies._files._text import FilePath
 
+MAX_HARDWARE_CHOICES = 1_000
 _SUMMARY_NAMES = ("total", "totals", "grand total", "sum", "mean", "average")
 _COMMENTED_OUT = re.compile(r"#(?! ?\d+$)")
 
 
 def read_fleet_table(path: FilePath, max_devices: int) -> Table:
-    table = read_table(path, ("device", "samples", *QUANTITIES), max_devices)
+    table = read_table(path, ("device", "samples", "hardware", *QUANTITIES), max_devices)
     if "distance_m" not in table.cells and column_of(table, "gain") is None:
         raise ValueError(f"{path} gives no channel. Add a column distance_m, gain_db or gain.")
     return table
 
 
-def fleet_columns(table: Table, defaults: Mapping[str, Floats]) -> dict[str, Any]:
-    """The file's columns in SI units. `defaults` fill in the columns and cells that it leaves out."""
+def hardware_groups(table: Table) -> dict[str, Ints]:
+    """The devices under each text of the column `hardware`. Empty cells are left out."""
+    groups: dict[str, list[int]] = {}
+    for device, cell in enumerate(table.cells["hardware"].tolist() if "hardware" in table.cells else ()):
+        groups.setdefault(cell, []).append(device)
+    groups.pop("", None)
+    if len(groups) > MAX_HARDWARE_CHOICES:
+        raise ValueError(
+            f"{table.path} has {len(groups):,} different cells in its column hardware, and the limit is "
+            f"{MAX_HARDWARE_CHOICES:,}. Let devices share their files."
+        )
+    return {cell: np.array(devices) for cell, devices in groups.items()}
+
+
+def hardware_paths(table: Table) -> dict[str, Path]:
+    """Each file in the column `hardware`, by its name there without options, in order of first use."""
+    paths = (HardwareFile.named(cell).path for cell in hardware_groups(table) if not built_in_name(cell))
+    return {path.as_posix(): Path(table.path).parent / path for path in paths}
+
+
+def hardware_choice(cell: str, paths: Mapping[str, Path]) -> FilePath:
+    """What a cell of the column `hardware` stands for, with its file at the place that `paths` gives."""
+    file = HardwareFile.named(cell)
+    return built_in_name(cell) or file._replace(path=paths[file.path.as_posix()])
+
+
+def fleet_columns(
+    table: Table, defaults: Mapping[str, Floats], from_hardware: Mapping[str, Mask]
+) -> dict[str, Any]:
+    """The file's columns in SI units. `defaults` fill in the columns and cells that it leaves out.
+
+    `from_hardware` says where a default is the device's own, so that an empty cell needs no warning.
+    """
     columns: dict[str, Any] = {}
     if "device" in table.cells:
         columns["names"] = _names(table)
@@ -35,7 +69,9 @@ def fleet_columns(table: Table, defaults: Mapping[str, Floats]) -> dict[str, Any
         columns["samples"] = table.counts("samples", "Give a whole number from 1 to 1e9 in every row.")
     for field, default in defaults.items():
         column = column_of(table, field)
-        columns[field] = default if column is None else _filled(table, column, default)
+        columns[field] = (
+            default if column is None else _filled(table, column, default, from_hardware.get(field))
+        )
     for low, high, unit in (("f_min_hz", "f_max_hz", "Hz"), ("p_min_w", "p_max_w", "W")):
         is_crossed = columns[low] > columns[high]
         if is_crossed.any() and (column := column_of(table, low) or column_of(table, high)):
@@ -52,7 +88,8 @@ def fleet_columns(table: Table, defaults: Mapping[str, Floats]) -> dict[str, Any
 def warn_of_overridden(table: Table, fields: Iterable[str]) -> None:
     """Say which of `fields`, set for the whole fleet, no device takes."""
     for field in fields:
-        if (column := column_of(table, field)) and (table.cells[column] != "").all():
+        column = column_of(table, field) or table.one_of(field)
+        if column and (table.cells[column] != "").all():
             warnings.warn(
                 f"{table.path} gives {column} for every device, and that is used as it stands. "
                 "For the settings to decide it, delete the column.",
@@ -60,11 +97,14 @@ def warn_of_overridden(table: Table, fields: Iterable[str]) -> None:
             )
 
 
-def _filled(table: Table, column: str, default: Floats) -> Floats:
+def _filled(table: Table, column: str, default: Floats, is_own: Mask | None) -> Floats:
     values = si_values(table, column)
     is_empty = np.isnan(values)
     # An empty battery cell is the natural way to say that a device has none.
-    table.warn(column, is_empty & np.isfinite(default), "It takes the value set for the whole fleet.")
+    is_odd = is_empty & np.isfinite(default)
+    table.warn(
+        column, is_odd if is_own is None else is_odd & ~is_own, "It takes the value set for the whole fleet."
+    )
     return np.where(is_empty, default, values)
 
 

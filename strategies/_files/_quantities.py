@@ -7,7 +7,7 @@ import numpy as np
 
 from allocator._internal import Floats, db_to_ratio, dbm_to_w
 from strategies._files._table import Table
-from strategies._files._unit_checks import UNIT_CHECKS, failed_unit_checks
+from strategies._files._unit_checks import DRAW_NAMES, UNIT_CHECKS, failed_unit_checks
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,10 @@ def _ghz_to_hz(frequency_ghz: Floats) -> Floats:
     return frequency_ghz * 1e9
 
 
+def _mw_to_w(power_mw: Floats) -> Floats:
+    return power_mw / 1e3
+
+
 QUANTITIES = {
     "distance_m": Quantity("distance_m", 0.0, 1e6, may_be_thousands=True),
     "gain_db": Quantity("gain", -300.0, 0.0, db_to_ratio),
@@ -40,6 +44,9 @@ QUANTITIES = {
     "p_max_w": Quantity("p_max_w", 1e-13, 1e7),
     "kappa": Quantity("kappa", 1e-40, 1e3),
     "battery_j": Quantity("battery_j", 1e-12, np.inf, may_be_thousands=True),
+    **{f"{name}_w": Quantity(f"{name}_w", 0.0, 1e4) for name in DRAW_NAMES},
+    **{f"{name}_mw": Quantity(f"{name}_w", 0.0, 1e7, _mw_to_w, may_be_thousands=True) for name in DRAW_NAMES},
+    "amplifier_efficiency": Quantity("amplifier_efficiency", 1e-6, 1.0),
 }
 
 

@@ -50,6 +50,9 @@ _WATTS = (
     UnitCheck(below(0.0), "That looks like dBm, not watts: -10 dBm is 0.0001 W.", True),
     UnitCheck(above(_MAX_USUAL_W), "That looks like dBm, not watts: 23 dBm is 0.2 W."),
 )
+DRAW_NAMES = ("cpu_static", "radio_circuit", "base", "radio_receive")
+_DRAW_W = (UnitCheck(above(20.0), "That looks like milliwatts, not watts: 500 mW is 0.5 W."),)
+_DRAW_MW = (UnitCheck(between(0.0, 1.0), "That looks like watts, not milliwatts: 0.5 W is 500 mW."),)
 UNIT_CHECKS: dict[str, tuple[UnitCheck, ...]] = {
     "gain": (
         UnitCheck(below(0.0), "That looks like dB, not a linear gain: -100 dB is 1e-10.", True),
@@ -72,6 +75,9 @@ UNIT_CHECKS: dict[str, tuple[UnitCheck, ...]] = {
     **dict.fromkeys(("f_min_hz", "f_max_hz"), _HZ),
     **dict.fromkeys(("p_min_dbm", "p_max_dbm"), _DBM),
     **dict.fromkeys(("p_min_w", "p_max_w"), _WATTS),
+    **{f"{name}_w": _DRAW_W for name in DRAW_NAMES},
+    **{f"{name}_mw": _DRAW_MW for name in DRAW_NAMES},
+    "amplifier_efficiency": (UnitCheck(above(1.0), "That looks like a percentage: 25% is 0.25.", True),),
 }
 
 
