@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fl_sim._analysis._metric import Metric, metric_of
+from fl_sim._analysis._provenance import code_records
+from fl_sim._settings._settings_io import DEFAULTS
 from fl_sim._store._runs import Run
 
 # The name changes no result, and the data's checksum stands in for the folder that it was read from.
@@ -32,14 +35,27 @@ class Group:
     settings: dict[str, Any]
     runs: tuple[Run, ...]
 
+    @property
+    def metric(self) -> Metric:
+        return metric_of(self.runs[0])
+
 
 def group_runs(runs: Iterable[Run]) -> list[Group]:
-    """In order of first appearance. A seed that comes again starts another group: it is no new evidence."""
+    """In order of first appearance. A seed that comes again starts another group: it is no new evidence.
+
+    Every group has the same keys. An option that only other runs have counts as unset.
+    """
+    runs = list(runs)
+    unset = dict.fromkeys((key for run in runs for key in run.settings if key not in _IGNORED), "")
+    comparable = {run: unset | _comparable(run) for run in runs}
+    keys = {run: (run.label, metric_of(run), *settings.items()) for run, settings in comparable.items()}
+    # Two versions of a user's code are two methods. A run with no record joins the first.
+    versions = {run: repr(record.fingerprints) for run, record in code_records(runs).items()}
+    first_version = {keys[run]: version for run, version in reversed(versions.items())}
     found: dict[Any, tuple[dict[str, Any], list[Run]]] = {}
     repeats: Counter[Any] = Counter()
     for run in runs:
-        settings = _comparable(run)
-        key = (run.label, *settings.items())
+        settings, key = comparable[run], (keys[run], versions.get(run, first_version.get(keys[run])))
         repeats[key, run.settings["seed"]] += 1
         found.setdefault((key, repeats[key, run.settings["seed"]]), (settings, []))[1].append(run)
     all_settings = [settings for settings, _ in found.values()]
@@ -49,6 +65,14 @@ def group_runs(runs: Iterable[Run]) -> list[Group]:
         names = [""] * len(names)
     labels = distinct_labels(names, all_settings, [group[0].name for group in members])
     return [Group(*fields) for fields in zip(labels, names, all_settings, members, strict=True)]
+
+
+def by_metric(groups: Iterable[Group]) -> dict[Metric, list[Group]]:
+    """Only groups with the same metric can share an axis or a target."""
+    parts: dict[Metric, list[Group]] = {}
+    for group in groups:
+        parts.setdefault(group.metric, []).append(group)
+    return parts
 
 
 def differing_keys(all_settings: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -81,7 +105,9 @@ def distinct_labels(
         if len(keys) > _MAX_KEYS_IN_FULL and not _is_grid(theirs, keys):
             keys = []
         for index in namesakes:
-            parts = [name, *(short_setting(key, all_settings[index][key]) for key in keys)]
+            own = all_settings[index]
+            # An option of another run's code says nothing about this one.
+            parts = [name, *(short_setting(k, own[k]) for k in keys if k in DEFAULTS or own[k] != "")]
             labels[index] = ", ".join(filter(None, parts)) or fallbacks[index]
     taken: set[str] = set()
     for index, label in enumerate(labels):
@@ -98,8 +124,10 @@ def short_setting(key: str, value: Any) -> str:
 
 
 def short_key(key: str) -> str:
+    if key not in DEFAULTS:
+        return key.replace(".options.", ".")
     section, _, name = key.rpartition(".")
-    return section if name == "name" else key if name in ("file", "count", "checksum") else name
+    return section if name == "name" else key if name in ("file", "count") else name
 
 
 def setting_text(value: Any) -> str:
@@ -127,6 +155,7 @@ def _given_name(runs: Sequence[Run]) -> str:
 
 def _comparable(run: Run) -> dict[str, Any]:
     settings = {key: value for key, value in run.settings.items() if key not in _IGNORED}
+    settings |= {key: str(value) for key, value in settings.items() if isinstance(value, list | dict)}
     for key in _FILES:
         if settings[key] and Path(settings[key]).is_file():
             settings[key] = f"crc32 {zlib.crc32(Path(settings[key]).read_bytes()):08x}"

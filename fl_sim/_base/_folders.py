@@ -1,8 +1,10 @@
 """Make output folders without ever writing over one."""
 
 import itertools
+import os
 import re
 import time
+import unicodedata
 from pathlib import Path
 
 from fl_sim._base._errors import UserError
@@ -14,6 +16,21 @@ _LONGEST_SLUG = 60
 def slug(name: str) -> str:
     """A folder name for any text, which cannot lead out of its parent."""
     return re.sub(r"[^A-Za-z0-9_]+", "-", name)[:_LONGEST_SLUG].strip("-") or "run"
+
+
+def slug_in_any_script(name: str) -> str:
+    """As `slug`, but it keeps the letters, marks and digits of every script."""
+    letters = unicodedata.normalize("NFC", name)
+    kept = "".join(char if char == "_" or unicodedata.category(char)[0] in "LMN" else " " for char in letters)
+    return re.sub(" +", "-", kept)[:_LONGEST_SLUG].strip("-") or "run"
+
+
+def path_from(folder: Path, target: Path) -> str:
+    """The way from `folder` to `target`, which stays true when both move together."""
+    try:
+        return Path(os.path.relpath(target.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # they are on different drives
+        return str(target.resolve())
 
 
 def check_unused(out: Path) -> None:

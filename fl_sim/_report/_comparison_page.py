@@ -2,19 +2,23 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import pandas as pd
 
-from fl_sim._analysis._cost_to_accuracy import default_targets, group_costs
-from fl_sim._analysis._groups import Group, differing_keys, group_runs, setting_text
+from fl_sim._analysis._cost_to_accuracy import group_costs, targets_for
+from fl_sim._analysis._derived import CellSettings, derived_warnings
+from fl_sim._analysis._groups import Group, by_metric, differing_keys, group_runs, setting_text
 from fl_sim._report._charts._cost_charts import cost_charts, on_frontier, pareto_chart, target_name
 from fl_sim._report._charts._curve_charts import curve_charts
+from fl_sim._report._code_warnings import code_warnings
 from fl_sim._report._content import Page, Section, Table
-from fl_sim._report._tables import cost_cells, data_table, text_table
-from fl_sim._report._wording import COST_TITLES, MISSING, counted, listed, number, percent
+from fl_sim._report._setting_sections import setting_sections
+from fl_sim._report._tables import cost_caption, cost_cells, data_table, text_table
+from fl_sim._report._wording import COST_TITLES, MISSING, counted, listed, number
 from fl_sim._store._runs import REPORT, Run, Sweep, SweepCell
 
 _MAX_SETTING_COLUMNS = 4
@@ -30,10 +34,15 @@ def comparison_page(
     sections = []
     if unfinished:
         sections.append(Section("Failed and pending cells", tables=[_unfinished_table(unfinished)]))
-    if curves := curve_charts(groups):
-        sections.append(Section("Accuracy", curves))
-    for target in reversed(targets or default_targets(groups)) if groups else ():
-        sections.append(_target_section(groups, target))
+    cell_of = {run: cell for run in runs if (cell := cells.get(run.folder.resolve()))}
+    derived = derived_warnings([CellSettings(cell.settings, run.settings) for run, cell in cell_of.items()])
+    chosen, parts = targets_for(groups, targets), by_metric(groups)
+    for index, (metric, alike) in enumerate(parts.items(), 1):
+        own = setting_sections(alike, chosen if targets else chosen[-1:], list(derived))
+        if curves := curve_charts(alike):
+            own.append(Section(metric.title, curves))
+        sections += own if len(parts) == 1 else [_of_metric(section, metric.name, index) for section in own]
+    sections += [_target_section(groups, target) for target in reversed(chosen)]
     if groups:
         sections.append(Section("Settings that differ", tables=[_settings_table(groups)]))
         sections.append(Section("Data and runs", tables=[data_table(runs), _runs_table(groups, cells, out)]))
@@ -46,7 +55,18 @@ def comparison_page(
         if runs
         else "There is no run to show."
     )
-    return Page(title, lead, _warnings(runs, groups, unfinished), sections)
+    warnings = [*code_warnings(runs, list(cell_of)), *derived.values(), *_warnings(runs, groups, unfinished)]
+    return Page(title, lead, warnings, sections)
+
+
+def _of_metric(section: Section, name: str, index: int) -> Section:
+    """With a title and file names apart from those of the other metrics."""
+    return replace(
+        section,
+        title=section.title if section.title.lower() == name.lower() else f"{section.title} ({name})",
+        charts=[replace(chart, name=f"{chart.name}-metric{index}") for chart in section.charts],
+        tables=[replace(table, name=f"{table.name}-metric{index}") for table in section.tables],
+    )
 
 
 def _warnings(runs: Sequence[Run], groups: Sequence[Group], unfinished: Sequence[SweepCell]) -> list[str]:
@@ -55,6 +75,11 @@ def _warnings(runs: Sequence[Run], groups: Sequence[Group], unfinished: Sequence
     if len(data) > 1:
         warnings.append(
             f"These runs used different data, so their accuracies are not comparable: {listed(list(data))}."
+        )
+    if len(metrics := by_metric(groups)) > 1:
+        warnings.append(
+            f"These runs have different metrics ({', '.join(metric.name for metric in metrics)}), so no "
+            "target is priced. For that, report on the runs of one metric at a time."
         )
     if unfinished:
         failed = sum(cell.status == "failed" for cell in unfinished)
@@ -81,24 +106,26 @@ def _warnings(runs: Sequence[Run], groups: Sequence[Group], unfinished: Sequence
 
 
 def _target_section(groups: Sequence[Group], target: float) -> Section:
-    exact = group_costs(groups, [target])
+    exact, metric = group_costs(groups, [target]), groups[0].metric
     exact["pareto"] = on_frontier(exact)
     costs = exact.set_index("label")
     charts = cost_charts(groups, costs, target)
     if exact["pareto"].any() and len(groups) > 1:
         charts.insert(0, pareto_chart(groups, costs, target))
-    caption = f"The cost up to the first round at or above {percent(target)} accuracy."
-    if (exact["runs"] > 1).any():
-        caption += " Mean over seeds ± half of Student's 95% interval."
-    if (exact["reached"] < exact["runs"]).any():
-        caption += " > marks a lower bound, in which a run that never got there counts for all that it spent."
     rows = [
         (row["label"], f"{row['reached']} of {row['runs']}", *cost_cells(row), "yes" if row["pareto"] else "")
         for row in exact.to_dict("records")
     ]
     header = ("Group", "Reached", *COST_TITLES.values(), "Pareto")
-    table = Table(f"cost-{target_name(target)}", caption, header, "lrrrrl", rows, exact)
-    return Section(f"Cost to {percent(target)}", charts, [table])
+    table = Table(
+        f"cost-{target_name(target, metric)}",
+        cost_caption(exact, metric, target),
+        header,
+        "lrrrrl",
+        rows,
+        exact,
+    )
+    return Section(f"Cost to {metric.named_target(target)}", charts, [table])
 
 
 def _seeds(group: Group) -> list[int]:
@@ -141,6 +168,7 @@ def _unfinished_table(cells: Sequence[SweepCell]) -> Table:
 
 def _runs_table(groups: Sequence[Group], cells: Mapping[Path, SweepCell], out: Path) -> Table:
     exact, rows, links = [], [], []
+    metrics = list(by_metric(groups))
     for group in groups:
         for run in group.runs:
             cell, summary = cells.get(run.folder.resolve()), run.summary
@@ -150,18 +178,23 @@ def _runs_table(groups: Sequence[Group], cells: Mapping[Path, SweepCell], out: P
             figures = [summary[key] for key in ("rounds", "accuracy", "energy_j", "time_s")]
             exact.append((*start, status, *figures, run.folder.resolve().name, source))
             rounds, accuracy, energy_j, time_s = figures
+            score = group.metric.value_text(accuracy) if rounds else MISSING
             shown = (
                 f"{rounds:,}",
-                f"{accuracy:.2%}" if rounds else MISSING,
+                score if len(metrics) == 1 else f"{group.metric.name} {score}",
                 number(energy_j),
                 number(time_s),
             )
             rows.append((*map(str, start), status + (", repriced" if source else ""), *shown))
             links.append(_link(run.folder / REPORT, out))
     columns = "name label seed status rounds accuracy energy_j time_s folder repriced_from".split()  # noqa: SIM905
-    header = ("Run", "Group", "Seed", "Status", "Rounds", "Accuracy", "Energy (J)", "Time (s)")
+    frame = pd.DataFrame(exact, columns=columns)
+    if any(metric.is_own for metric in metrics):
+        frame["metric"] = [group.metric.name for group in groups for _ in group.runs]
+    scored = metrics[0].title if len(metrics) == 1 else "Metric"
+    header = ("Run", "Group", "Seed", "Status", "Rounds", scored, "Energy (J)", "Time (s)")
     caption = "Each run at its end."
-    return Table("runs", caption, header, "llrlrrrr", rows, pd.DataFrame(exact, columns=columns), links)
+    return Table("runs", caption, header, "llrlrrrr", rows, frame, links)
 
 
 def _link(page: Path, out: Path) -> str:

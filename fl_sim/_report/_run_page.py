@@ -7,18 +7,19 @@ import pandas as pd
 
 from fl_sim._analysis._cost_to_accuracy import cost_to_accuracy
 from fl_sim._analysis._groups import setting_text
+from fl_sim._analysis._metric import Metric, metric_of
 from fl_sim._report._charts._cell_chart import cell_chart
 from fl_sim._report._charts._run_charts import accuracy_chart, bandwidth_chart, fairness_chart, timeline_chart
 from fl_sim._report._content import Page, Section, Table
 from fl_sim._report._tables import cost_cells, data_table, text_table
 from fl_sim._report._usage import device_usage, fullest_round, jain_index
-from fl_sim._report._wording import COST_TITLES, MISSING, counted, number, percent
+from fl_sim._report._wording import COST_TITLES, MISSING, counted, number
 from fl_sim._settings._settings_io import DEFAULTS
 from fl_sim._store._runs import Run
 
 
 def run_page(run: Run, targets: Sequence[float]) -> Page:
-    summary, settings = run.summary, run.settings
+    summary, settings, metric = run.summary, run.settings, metric_of(run)
     lead = (
         f"{summary['model']['name']} ({summary['model']['parameters']:,} parameters) on "
         f"{summary['data']['name']}, with {counted(settings['fleet.devices'], 'device')} and the method "
@@ -40,8 +41,8 @@ def run_page(run: Run, targets: Sequence[float]) -> Page:
     usage = device_usage(run)
     accuracy = [accuracy_chart(run, cost) for cost in ("energy_j", "time_s")]
     costs = cost_to_accuracy([run], targets)
-    tables = [*([_cost_table(costs)] if len(costs) else []), _totals_table(run)]
-    sections = [Section("Accuracy and cost", accuracy, tables)]
+    tables = [*([_cost_table(costs, metric)] if len(costs) else []), _totals_table(run)]
+    sections = [Section(f"{metric.title} and cost", accuracy, tables)]
     if usage.energy_j.any():
         charts = [fairness_chart(usage.energy_j)]
         try:
@@ -61,7 +62,7 @@ def run_page(run: Run, targets: Sequence[float]) -> Page:
     else:
         warnings.append("No device took part in any round.")
     headlines = [
-        ("Final accuracy", f"{summary['accuracy']:.2%}"),
+        (f"Final {metric.name}", metric.value_text(summary["accuracy"])),
         ("Energy", f"{number(summary['energy_j'])} J"),
         ("Time", f"{number(summary['time_s'])} s"),
         ("Rounds", f"{len(run.rounds):,}"),
@@ -71,17 +72,22 @@ def run_page(run: Run, targets: Sequence[float]) -> Page:
     return Page(run.name, lead, warnings, [*sections, setup], headlines)
 
 
-def _cost_table(costs: pd.DataFrame) -> Table:
-    caption = "The cost up to the first round at or above each accuracy."
+def _cost_table(costs: pd.DataFrame, metric: Metric) -> Table:
+    caption = f"The cost up to the first round {metric.reaching} each {metric.name}."
     if not costs["reached"].all():
         caption += " Where the run never got there, > stands before all that it spent."
     return Table(
         "cost-to-accuracy",
         caption,
-        ("Run", "Accuracy", "Reached", *COST_TITLES.values()),
+        ("Run", metric.title, "Reached", *COST_TITLES.values()),
         "lrlrrr",
         [
-            (row["label"], percent(row["target"]), "yes" if row["reached"] else "no", *cost_cells(row))
+            (
+                row["label"],
+                metric.target_text(row["target"]),
+                "yes" if row["reached"] else "no",
+                *cost_cells(row),
+            )
             for row in costs.to_dict("records")
         ],
         costs,
@@ -116,9 +122,10 @@ def _settings_table(run: Run) -> Table:
     for key in ("fleet.file", "radio.trace"):
         if values[key] and Path(values[key]).is_relative_to(folder):
             values[key] = Path(values[key]).relative_to(folder).as_posix()
+    defaults = dict.fromkeys(values, "") | DEFAULTS
     rows = [
-        (key, setting_text(values[key]), "" if values[key] == DEFAULTS[key] else setting_text(DEFAULTS[key]))
-        for key in sorted(values, key=lambda key: values[key] == DEFAULTS[key])
+        (key, setting_text(values[key]), "" if values[key] == defaults[key] else setting_text(defaults[key]))
+        for key in sorted(values, key=lambda key: values[key] == defaults[key])
     ]
     caption = "Every setting. Those that differ from their default come first."
     return text_table("settings", caption, ("Setting", "Value", "Default"), "lll", rows)

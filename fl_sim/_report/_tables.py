@@ -6,9 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from fl_sim._analysis._metric import Metric
 from fl_sim._report._content import Table
 from fl_sim._report._wording import COST_TITLES, lower_bound, with_interval
 from fl_sim._store._runs import Run
+
+
+def cost_caption(costs: pd.DataFrame, metric: Metric, target: float) -> str:
+    caption = f"The cost up to the first round {metric.reaching} {metric.target_phrase(target)}."
+    if (costs["runs"] > 1).any():
+        caption += " Mean over seeds ± half of Student's 95% interval."
+    if (costs["reached"] < costs["runs"]).any():
+        caption += " > marks a lower bound, in which a run that never got there counts for all that it spent."
+    return caption
 
 
 def cost_cells(row: Mapping[str, Any]) -> list[str]:

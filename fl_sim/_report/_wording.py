@@ -31,10 +31,6 @@ def lower_bound(value: float) -> str:
     return f"> {number(float(Context(_DIGITS, ROUND_FLOOR).create_decimal(repr(float(value)))))}"
 
 
-def percent(fraction: float) -> str:
-    return f"{100 * fraction:.10g}%"
-
-
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from fl_sim._analysis._cost_to_accuracy import checked_targets
 from fl_sim._base._errors import UserError
 from fl_sim._report._charts._drawing import render
 from fl_sim._report._comparison_page import comparison_page
@@ -28,15 +27,14 @@ def write_report(
     """
     if not folders:
         raise UserError("There is nothing to report on. Give at least one folder of a run or a sweep.")
-    chosen = checked_targets(targets)
     runs, _ = open_folders(folders)
     sweeps = [read_sweep(folder) for folder in folders if is_sweep(folder)]
     is_comparison = bool(sweeps) or len(runs) > 1
     if is_comparison:
-        chosen = chosen or checked_targets(target for sweep in sweeps for target in sweep.targets)
+        chosen = targets or [target for sweep in sweeps for target in sweep.targets]
         page = comparison_page(runs, sweeps, chosen, out)
     else:
-        page = run_page(runs[0], chosen)
+        page = run_page(runs[0], targets)
 
     path = out / REPORT
     earlier = {name.decode() for name in _LINKED_FILE.findall(path.read_bytes())} if path.is_file() else set()

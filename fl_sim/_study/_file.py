@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from fl_sim._analysis._cost_to_accuracy import checked_targets
 from fl_sim._analysis._groups import short_setting
+from fl_sim._analysis._metric import ACCURACY, UNKNOWN_METRIC
 from fl_sim._base._errors import UserError
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import (
@@ -53,6 +53,7 @@ class Study:
     name: str
     targets: tuple[float, ...]
     cells: tuple[Cell, ...]
+    file: Path
 
 
 def read_study(path: Path, overrides: Mapping[str, Any]) -> Study:
@@ -89,7 +90,7 @@ def _study(path: Path, tables: dict[str, Any], fixed: dict[str, Any]) -> Study:
     for label, *point, seed in itertools.product(variants, *grid.values(), seeds):
         varied = with_paths_from(path.parent, dict(zip(grid, point, strict=True)))
         cells.append(_cell(label, tuple(grid), base | variants[label] | varied | {"seed": seed}))
-    return Study(name, _targets(tables.get("targets", [])), tuple(cells))
+    return Study(name, _targets(tables.get("targets", []), cells), tuple(cells), path.resolve())
 
 
 def _cell(label: str, grid: tuple[str, ...], given: dict[str, Any]) -> Cell:
@@ -98,7 +99,7 @@ def _cell(label: str, grid: tuple[str, ...], given: dict[str, Any]) -> Cell:
     except UserError as error:
         raise UserError(f"In the cell {quoted(_title(label, grid, given))}: {error}") from None
     typed = settings.flat()
-    return Cell(label, grid, {key: typed[key] for key in given}, settings)
+    return Cell(label, grid, {key: typed.get(key, "") for key in given}, settings)
 
 
 def _title(label: str, grid: tuple[str, ...], given: Mapping[str, Any]) -> str:
@@ -181,7 +182,9 @@ def _variants(tables: Any, base: Path) -> dict[str, dict[str, Any]]:
     return variants
 
 
-def _targets(targets: Any) -> tuple[float, ...]:
+def _targets(targets: Any, cells: Sequence[Cell]) -> tuple[float, ...]:
     if not (isinstance(targets, list) and all(map(is_number, targets))):
         raise UserError(f"targets is {quoted(targets)}. Give a list of accuracies, such as [0.85, 0.9].")
-    return tuple(checked_targets(targets))
+    metrics = [value for cell in cells for key, value in cell.given.items() if "metric" in key]
+    has_own_metric = any(metric not in ("", ACCURACY.name) for metric in metrics)
+    return tuple((UNKNOWN_METRIC if has_own_metric else ACCURACY).checked_targets(targets))

@@ -8,12 +8,13 @@ from typing import Any
 
 from tensorboard.plugins.hparams import summary_v2 as hp
 
-from fl_sim._analysis._cost_to_accuracy import default_targets, group_costs
+from fl_sim._analysis._cost_to_accuracy import group_costs, targets_for
 from fl_sim._analysis._groups import Group, distinguishing_keys, group_runs, setting_text
+from fl_sim._analysis._metric import Metric
 from fl_sim._store._runs import Run
 from strategies._internal import event_file_name, file_header, is_number, scalar_event, summary_event
 
-_TOTALS = {"accuracy": "accuracy", "energy_j": "total_energy_j", "time_s": "total_time_s"}
+_TOTALS = {"energy_j": "total_energy_j", "time_s": "total_time_s"}
 # Enough to draw a curve. Each run's own events have every round.
 _MAX_POINTS = 100
 
@@ -36,8 +37,9 @@ def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]
         columns["status"] = [run.summary["status"].replace("running", "failed") for _, run in members]
     columns = {key: _of_one_type(values) for key, values in columns.items()}
 
-    targets = targets or default_targets(groups)
-    tags = [*_TOTALS, *(_tag(cost, target) for target in targets for cost in ("energy_j", "time_s"))]
+    targets = targets_for(groups, targets)
+    tags = [*dict.fromkeys(group.metric.name for group in groups), *_TOTALS]
+    tags += [_tag(cost, target, groups[0].metric) for target in targets for cost in _TOTALS]
     config = hp.hparams_config_pb(
         [hp.HParam(key, hp.Discrete(set(values))) for key, values in columns.items()], map(hp.Metric, tags)
     )
@@ -57,16 +59,17 @@ def _of_one_type(values: list[Any]) -> list[Any]:
 def _metrics(group: Group, run: Run, targets: Sequence[float]) -> Iterator[bytes]:
     """HParams shows each metric's last value. A target that was missed has none."""
     stride = max(math.ceil(len(run.rounds) / _MAX_POINTS), 1)
+    columns = {group.metric.name: "accuracy"} | _TOTALS
     for row in run.rounds.iloc[::-stride].iloc[::-1].to_dict("records"):
-        yield scalar_event(row["round"], {tag: row[column] for tag, column in _TOTALS.items()})
+        yield scalar_event(row["round"], {tag: row[column] for tag, column in columns.items()})
     for row in group_costs([Group("", "", group.settings, (run,))], targets).to_dict("records"):
         if row["reached"]:
-            costs = {_tag(cost, row["target"]): row[cost] for cost in ("energy_j", "time_s")}
+            costs = {_tag(cost, row["target"], group.metric): row[cost] for cost in _TOTALS}
             yield scalar_event(int(row["rounds"]), costs)
 
 
-def _tag(cost: str, target: float) -> str:
-    return f"{cost} to {100 * target:g}%"
+def _tag(cost: str, target: float, metric: Metric) -> str:
+    return f"{cost} to {metric.named_target(target)}"
 
 
 def _write(directory: Path, events: Sequence[bytes]) -> None:

@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
+from fl_sim._analysis._provenance import Code
 from fl_sim._base._errors import UserError
 from fl_sim._report._run_report import report_on_run
 from fl_sim._settings._settings_io import settings_from
 from fl_sim._simulation._replay import NeedsTrainingError
 from fl_sim._simulation._reprice import reprice, shapes_training
 from fl_sim._store._run_folder import SUMMARY, read_summary
+from fl_sim._study._own_code import check_code
 
 # Takes the number of rounds done.
 OnProgress = Callable[[int], None]
@@ -28,6 +30,7 @@ class Job:
     data_checksum: str
     source: str | None = None
     threads: int = 1
+    code: Code = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,7 @@ def do_job(job: Job, on_progress: OnProgress) -> Outcome:
 
 def _reprice(job: Job, source: Path) -> None:
     prices = {key: value for key, value in job.settings.items() if not shapes_training(key)}
+    check_code(prices, {key: modules for key, modules in job.code.items() if key in prices})
     try:
         reprice(source, prices | {"out": job.folder})
     except UserError as error:
@@ -83,6 +87,7 @@ def _train(job: Job, on_progress: OnProgress) -> None:
     if is_begun and read_summary(folder)["status"] == "finished":
         report_on_run(folder)  # all that it lacks
         return
+    check_code(job.settings, job.code)
     import torch
 
     from fl_sim._simulation._runner import continue_run, create_run, reopen_run

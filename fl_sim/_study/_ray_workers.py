@@ -102,7 +102,7 @@ def _packed(job: Job) -> tuple[Job, Files]:
     for folder in map(Path, filter(None, (job.folder, job.source))):
         files |= {f"{folder.name}/{name}": content for name, content in _read(folder).items()}
     source = job.source and Path(job.source).name
-    return Job(Path(job.folder).name, settings, job.data_checksum, source), files
+    return Job(Path(job.folder).name, settings, job.data_checksum, source, code=job.code), files
 
 
 def _do_with_files(job: Job, files: Files) -> tuple[Outcome, Files]:

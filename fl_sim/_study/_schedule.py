@@ -84,7 +84,7 @@ class Schedule:
             self._waiting[slot] = None
             return
         slot.status, slot.error = outcome.status, outcome.error
-        if outcome.status == "finished" and source is None:
+        if outcome.status == "finished" and source is None and slot.is_verified:
             self._sources[self._family[slot]].append(slot.folder)
         elif outcome.status == "finished" and source is not None:
             slot.repriced_from = source.name
@@ -92,6 +92,5 @@ class Schedule:
 
 def _job(slot: Slot, source: Path | None, threads: int) -> Job:
     blueprint, source_path = slot.blueprint, str(source.absolute()) if source else None
-    return Job(
-        str(slot.folder.absolute()), blueprint.settings.flat(), blueprint.data_checksum, source_path, threads
-    )
+    folder, settings = str(slot.folder.absolute()), blueprint.settings.flat()
+    return Job(folder, settings, blueprint.data_checksum, source_path, threads, blueprint.code)

@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from fl_sim._analysis._cost_to_accuracy import default_targets, group_costs
-from fl_sim._analysis._groups import Group, group_runs
+from fl_sim._analysis._cost_to_accuracy import group_costs, targets_for
+from fl_sim._analysis._groups import Group, by_metric, group_runs
 from fl_sim._store._runs import REPORT, Run
 from fl_sim._study._file import Study
 from fl_sim._study._plan import HPARAMS, Slot
@@ -75,7 +75,9 @@ def print_summary(folder: Path, slots: Sequence[Slot], runs: Sequence[Run], targ
     lines = []
     if runs:
         groups = group_runs(runs)
-        console.print(_table(groups, targets or default_targets(groups)[-1:]))
+        chosen = targets_for(groups, targets)
+        for alike in by_metric(groups).values():
+            console.print(_table(alike, chosen if targets else chosen[-1:]))
         data = " and ".join(dict.fromkeys(run.summary["data"]["name"] for run in runs))
         lines.append(f"Means over seeds, on {data}. A cost after > is a lower bound: some seed fell short.")
     tally = Counter(map(_fate, slots))
@@ -97,21 +99,22 @@ def _table(groups: Sequence[Group], targets: Sequence[float]) -> Table:
     costs = {(row["label"], row["target"]): row for row in group_costs(groups, targets).to_dict("records")}
     table = Table(box=None, pad_edge=False, collapse_padding=True)
     table.add_column("", overflow="fold")
-    for heading in ("Seeds", "Accuracy", "Energy\nJ", "Time\ns", "Target", "J to\ntarget", "s to\ntarget"):
+    metric = groups[0].metric
+    for heading in ("Seeds", metric.title, "Energy\nJ", "Time\ns", "Target", "J to\ntarget", "s to\ntarget"):
         table.add_column(heading, justify="right", no_wrap=True)
     for group in groups:
         finished = [run.summary for run in group.runs if run.summary["status"] == "finished"]
         seeds = str(len(finished)) + (f" of {len(group.runs)}" if len(finished) < len(group.runs) else "")
-        totals = [
-            format(fmean(summary[key] for summary in finished), style) if finished else "-"
-            for key, style in (("accuracy", ".2%"), ("energy_j", ",.4g"), ("time_s", ",.4g"))
-        ]
+        totals = ["-"] * 3
+        if finished:
+            score, *spent = (fmean(s[key] for s in finished) for key in ("accuracy", "energy_j", "time_s"))
+            totals = [metric.value_text(score), *(f"{cost:,.4g}" for cost in spent)]
         # A line a target, so that any number of them fits the terminal.
         to_reach = [
             "\n".join(_cost(costs[group.label, target], key) for target in targets)
             for key in ("energy_j", "time_s")
         ]
-        table.add_row(group.label, seeds, *totals, "\n".join(f"{100 * t:g}%" for t in targets), *to_reach)
+        table.add_row(group.label, seeds, *totals, "\n".join(map(metric.target_text, targets)), *to_reach)
     return table
 
 

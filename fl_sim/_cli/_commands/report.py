@@ -17,17 +17,21 @@ def report(
     ] = None,
     targets: Annotated[
         list[float] | None,
-        typer.Option("--target", metavar="ACC", help="An accuracy to price, such as 0.9. May be repeated."),
+        typer.Option(
+            "--target",
+            metavar="ACC",
+            help="An accuracy to price, such as 0.9, or a value of your own metric. May be repeated.",
+        ),
     ] = None,
 ) -> None:
     """Write an HTML page on one run or comparing several, with figures and tables for a paper."""
-    from fl_sim._analysis._cost_to_accuracy import checked_targets
+    from fl_sim._analysis._metric import shared_metric
     from fl_sim._base._folders import new_folder
     from fl_sim._store._runs import open_folders
 
     # Bad input should leave no empty folder behind.
-    chosen = checked_targets(targets or ())
-    open_folders(folders)
+    runs, _ = open_folders(folders)
+    chosen = shared_metric(runs).checked_targets(targets) if targets else []
     is_in_place = len(folders) == 1 and (out is None or out.resolve() == folders[0].resolve())
     folder = folders[0] if is_in_place else new_folder(out, "report")
 

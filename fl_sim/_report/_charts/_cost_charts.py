@@ -13,11 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fl_sim._analysis._groups import Group, setting_text
+from fl_sim._analysis._metric import Metric
 from fl_sim._base._plot_style import COLOURS, series_style
 from fl_sim._report._charts._drawing import cost_axis, legend_below, pages, wrapped
 from fl_sim._report._charts._series import Series, join_groups
 from fl_sim._report._content import Chart
-from fl_sim._report._wording import COST_TITLES, listed, lower_bound, number, percent
+from fl_sim._report._wording import COST_TITLES, listed, lower_bound, number
 
 _MAX_ROWS, _MAX_STYLED, _MAX_WITH_BARS = 36, 12, 10
 _LABEL_CHARACTERS = 24
@@ -36,12 +37,15 @@ def on_frontier(costs: pd.DataFrame) -> pd.Series:
     return costs["energy_j"].notna() & ~np.array(beaten, dtype=bool)
 
 
-def target_name(target: float) -> str:
-    return percent(target).removesuffix("%")
+def target_name(target: float, metric: Metric) -> str:
+    """For the name of a file."""
+    return metric.target_text(target).removesuffix("%").replace("+", "")
 
 
 def cost_charts(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> list[Chart]:
-    caption = f"Energy and time to first reach {percent(target)} accuracy."
+    metric = groups[0].metric
+    goal = metric.named_target(target)
+    caption = f"Energy and time to first reach {metric.target_phrase(target)}."
     if costs["energy_j_ci95"].notna().any():
         caption += " Dots are means over seeds, and bars are 95% intervals, which may run off the plot."
     if costs["energy_j"].isna().any():
@@ -54,9 +58,9 @@ def cost_charts(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> 
     }
     return [
         Chart(
-            f"cost-{target_name(target)}{suffix}",
+            f"cost-{target_name(target, metric)}{suffix}",
             caption,
-            partial(_draw_costs, costs, {group.label: names[group.label] for group in some}, key, target),
+            partial(_draw_costs, costs, {group.label: names[group.label] for group in some}, key, goal),
         )
         for suffix, some in pages(groups, _MAX_ROWS)
     ]
@@ -64,8 +68,9 @@ def cost_charts(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> 
 
 def pareto_chart(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> Chart:
     key, lines = join_groups(groups)
+    metric = groups[0].metric
     caption = (
-        f"Energy against time to reach {percent(target)} accuracy. "
+        f"Energy against time to reach {metric.target_phrase(target)}. "
         "The frontier passes through the means that no other beats in both."
     )
     if costs["energy_j_ci95"].notna().any():
@@ -75,11 +80,12 @@ def pareto_chart(groups: Sequence[Group], costs: pd.DataFrame, target: float) ->
         caption += f" Each line follows {key}, whose values stand beside one of them."
     if missed := list(costs.index[costs["energy_j"].isna()]):
         caption += f" Not shown, since a run never got there: {listed(missed)}."
-    return Chart(f"pareto-{target_name(target)}", caption, partial(_draw_pareto, costs, key, lines, target))
+    draw = partial(_draw_pareto, costs, key, lines, metric.named_target(target))
+    return Chart(f"pareto-{target_name(target, metric)}", caption, draw)
 
 
-def _title(cost: str, target: float) -> str:
-    return COST_TITLES[cost].replace(" (", f" to {percent(target)} (")
+def cost_title(cost: str, goal: str, width: int = 36) -> str:
+    return wrapped(COST_TITLES[cost].replace(" (", f" to {goal} ("), width)
 
 
 def _ends(costs: pd.DataFrame, cost: str) -> list[pd.Series]:
@@ -87,7 +93,7 @@ def _ends(costs: pd.DataFrame, cost: str) -> list[pd.Series]:
 
 
 def _draw_costs(
-    costs: pd.DataFrame, names: Mapping[str, str], key: str | None, target: float, figure: Figure
+    costs: pd.DataFrame, names: Mapping[str, str], key: str | None, goal: str, figure: Figure
 ) -> None:
     """`names` has the text for each group to draw, by its label."""
     rows, places = costs.loc[list(names)], np.arange(len(names))
@@ -105,7 +111,7 @@ def _draw_costs(
         (missed,) = axes.plot(bounds.loc[rows.index], places, ">", color=COLOURS[1], mfc="white", ms=4.5)
         for place, label in enumerate(rows.index):
             _write_cost(axes, place, rows.at[label, cost], bounds[label])
-        axes.set_xlabel(_title(cost, target), fontsize=7)
+        axes.set_xlabel(cost_title(cost, goal, 20), fontsize=7)
         axes.tick_params(axis="y", length=0)
         axes.spines["left"].set_visible(False)
     entries = [(missed, "Lower bound: not every run got there")] if rows["energy_j"].isna().any() else []
@@ -132,7 +138,7 @@ def _visible(ends: Sequence[pd.Series], limits: tuple[float, float]) -> list[pd.
 
 
 def _draw_pareto(
-    costs: pd.DataFrame, key: str | None, lines: Sequence[Series], target: float, figure: Figure
+    costs: pd.DataFrame, key: str | None, lines: Sequence[Series], goal: str, figure: Figure
 ) -> None:
     figure.set_figheight(2.5)
     axes = figure.subplots()
@@ -140,7 +146,7 @@ def _draw_pareto(
     barred = costs if len(costs) <= _MAX_WITH_BARS else best
     for which, cost in (("x", "time_s"), ("y", "energy_j")):
         cost_axis(axes, which, costs[cost], ends=_ends(barred, cost), margin=0.08)
-    axes.set(xlabel=_title("time_s", target), ylabel=_title("energy_j", target))
+    axes.set(xlabel=cost_title("time_s", goal), ylabel=cost_title("energy_j", goal))
     (frontier,) = axes.plot(
         [best["time_s"].iloc[0], *best["time_s"], axes.get_xlim()[1]],
         [axes.get_ylim()[1], *best["energy_j"], best["energy_j"].iloc[-1]],

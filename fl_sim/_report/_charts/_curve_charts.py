@@ -14,9 +14,10 @@ from matplotlib.lines import Line2D
 from allocator._internal import Floats
 from fl_sim._analysis._cost_to_accuracy import COSTS
 from fl_sim._analysis._groups import Group, setting_text
+from fl_sim._analysis._metric import Metric
 from fl_sim._base._intervals import half_width
 from fl_sim._base._plot_style import series_style
-from fl_sim._report._charts._drawing import ACCURACY_TITLE, cost_axis, legend_below, pages, wrapped
+from fl_sim._report._charts._drawing import cost_axis, legend_below, pages, wrapped
 from fl_sim._report._charts._series import join_groups
 from fl_sim._report._content import Chart
 from fl_sim._report._wording import COST_TITLES
@@ -27,7 +28,7 @@ _POINTS, _MARKERS = 200, 3
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """Accuracy as a fraction. `half_width` is None for one run."""
+    """`accuracy` is as stored. `half_width` is None for one run."""
 
     cost: Floats
     accuracy: Floats
@@ -83,7 +84,7 @@ def curve_charts(groups: Sequence[Group]) -> list[Chart]:
     return [
         Chart(
             f"accuracy-{cost.partition('_')[0]}{suffix}",
-            f"Test accuracy against {cost.partition('_')[0]}.{note}",
+            f"Test {groups[0].metric.name} against {cost.partition('_')[0]}.{note}",
             partial(_draw, cost=cost, curves=curves[cost], panels=panels, entries=entries, legend_title=key),
         )
         for suffix, panels, entries in figures
@@ -107,40 +108,46 @@ def _draw(
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     every = [curve for some in curves.values() for curve in some]
     spans = [curve.cost[[0, -1]] for curve in every]
+    metric = next(iter(curves)).metric
     cost_axis(grid[0], "x", spans, most_ticks=7 if columns == 1 else 4, margin=0.03)
-    low = 100 * min(curve.accuracy.min() for curve in every)
-    high = 100 * max(curve.accuracy.max() for curve in every)
-    pad = max(0.1 * (high - low), 0.5)
-    grid[0].set_ylim(max(low - pad, 0.0), min(high + pad, 100.5))
+    scores = metric.drawn(np.concatenate([curve.accuracy for curve in every]))
+    low, high = np.nanmin(scores), np.nanmax(scores)
+    if metric.is_own:
+        pad = 0.1 * (high - low or abs(high) or 1.0)
+        grid[0].set_ylim(low - pad, high + pad)
+    else:
+        pad = max(0.1 * (high - low), 0.5)
+        grid[0].set_ylim(max(low - pad, 0.0), min(high + pad, 100.5))
 
     for axes, (title, members) in zip(grid, panels, strict=False):
         axes.set_title(wrapped(title, 24, 3), fontsize=7, pad=3)
         if len(panels) > 1:
-            backdrop = [np.column_stack([curve.cost, 100 * curve.accuracy]) for curve in every]
+            backdrop = [np.column_stack([curve.cost, metric.drawn(curve.accuracy)]) for curve in every]
             axes.add_collection(LineCollection(backdrop, colors="0.85", linewidths=0.4, zorder=0.9))
         for group, entry in members:
             for curve in curves[group]:
-                _draw_curve(axes, curve, entries.index(entry), band_alpha=min(0.18, 0.6 / len(members)))
+                _draw_curve(axes, curve, metric, entries.index(entry), min(0.18, 0.6 / len(members)))
     if len(panels) < len(grid):
         grid[-1].remove()
         grid[-1 - columns].tick_params(labelbottom=True)
     for axes in grid[len(panels) - columns : len(panels)]:
         axes.set_xlabel(COST_TITLES[cost])
     if rows == 1:
-        grid[0].set_ylabel(ACCURACY_TITLE)
+        grid[0].set_ylabel(wrapped(metric.axis_title, 30, 2))
     else:
-        figure.supylabel(ACCURACY_TITLE, fontsize=8)
+        figure.supylabel(wrapped(metric.axis_title, 40, 2), fontsize=8)
     handles = [(Line2D([], [], **series_style(index)), entry) for index, entry in enumerate(entries)]
     legend_below(figure, handles, legend_title)
 
 
-def _draw_curve(axes: Axes, curve: Curve, index: int, band_alpha: float) -> None:
+def _draw_curve(axes: Axes, curve: Curve, metric: Metric, index: int, band_alpha: float) -> None:
     style = series_style(index)
     # Staggered, so that curves which coincide still each show their marker.
     shares = (np.arange(_MARKERS) + index * 0.382 % 1) / _MARKERS
     places = curve.cost[0] * (curve.cost[-1] / curve.cost[0]) ** shares
     marked = np.searchsorted(curve.cost, places).clip(max=len(curve.cost) - 1).tolist()
-    axes.plot(curve.cost, 100 * curve.accuracy, markevery=marked, linewidth=0.9, markersize=3.2, **style)
+    scores = metric.drawn(curve.accuracy)
+    axes.plot(curve.cost, scores, markevery=marked, linewidth=0.9, markersize=3.2, **style)
     if curve.half_width is not None:
-        edges = [100 * np.clip(curve.accuracy + sign * curve.half_width, 0, 1) for sign in (-1, 1)]
+        edges = [metric.drawn(curve.accuracy + sign * curve.half_width) for sign in (-1, 1)]
         axes.fill_between(curve.cost, edges[0], edges[1], color=style["color"], alpha=band_alpha, linewidth=0)

@@ -22,7 +22,6 @@ from fl_sim._report._wording import printable
 
 Item = TypeVar("Item")
 
-ACCURACY_TITLE = "Test accuracy (%)"
 LEGEND_LINE_IN = 0.145
 _DPI = 300
 _SETTINGS: dict[Any, Any] = {
@@ -37,7 +36,7 @@ _SETTINGS: dict[Any, Any] = {
 }
 # What a legend holds across one column of a paper, and what a handle takes of that.
 _LEGEND_CHARACTERS, _HANDLE_CHARACTERS = 60, 7
-_LOG_FROM_RATIO = 8.0
+LOG_FROM_RATIO = 8.0
 
 
 def render(chart: Chart, formats: Sequence[str]) -> dict[str, bytes]:
@@ -115,7 +114,7 @@ def cost_axis(
     axis = axes.xaxis if which == "x" else axes.yaxis
     least, most = (shown.min(), shown.max()) if shown.size and shown.any() else (0.0, 1.0)
     low, high = np.min(reach, initial=least), np.max(reach, initial=most)
-    if least > 0 and most / least >= _LOG_FROM_RATIO:
+    if least > 0 and most / least >= LOG_FROM_RATIO:
         low, high = max(low, least / 2), min(high, most * 2)
         pad = (high / low) ** margin
         axes.set(**{f"{which}scale": "log", f"{which}lim": (low / pad, high * pad)})

@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from allocator._internal import Floats
 from fl_sim._analysis._cost_to_accuracy import COSTS
+from fl_sim._analysis._metric import metric_of
 from fl_sim._base._plot_style import COLOURS
-from fl_sim._report._charts._drawing import ACCURACY_TITLE, legend_below, wrapped
+from fl_sim._report._charts._drawing import legend_below, wrapped
 from fl_sim._report._content import Chart
 from fl_sim._report._usage import jain_index, lorenz_curve
 from fl_sim._report._wording import COST_TITLES
@@ -33,17 +34,20 @@ _ROUND_HEIGHT_IN = 2.7
 
 
 def accuracy_chart(run: Run, cost: str) -> Chart:
+    metric = metric_of(run)
+
     def draw(figure: Figure) -> None:
         axes, rounds = figure.subplots(), run.rounds
         marker = "o" if len(rounds) <= _MAX_MARKED_ROUNDS else ""
-        axes.plot(rounds[COSTS[cost]], 100 * rounds["accuracy"], color=COLOURS[0], marker=marker, ms=2.5)
-        axes.set(xlabel=COST_TITLES[cost], ylabel=ACCURACY_TITLE)
+        scores = metric.drawn(rounds["accuracy"])
+        axes.plot(rounds[COSTS[cost]], scores, color=COLOURS[0], marker=marker, ms=2.5)
+        axes.set(xlabel=COST_TITLES[cost], ylabel=wrapped(metric.axis_title, 30, 2))
         axes.set_xlim(left=0)
         axes.locator_params(nbins=6)
 
     quantity = cost.partition("_")[0]
     what = "energy that all devices have spent" if cost == "energy_j" else "time that has passed"
-    return Chart(f"accuracy-{quantity}", f"Test accuracy after each round, against the {what}.", draw)
+    return Chart(f"accuracy-{quantity}", f"Test {metric.name} after each round, against the {what}.", draw)
 
 
 def timeline_chart(rows: pd.DataFrame, deadline_s: float | None) -> Chart:

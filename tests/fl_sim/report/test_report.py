@@ -20,7 +20,7 @@ from fl_sim._cli._main import app
 from fl_sim._report import write_report
 from fl_sim._report._charts._cell_chart import cell_chart
 from fl_sim._report._charts._cost_charts import on_frontier
-from fl_sim._report._charts._curve_charts import group_curves
+from fl_sim._report._charts._curve_charts import curve_charts, group_curves
 from fl_sim._report._charts._run_charts import bandwidth_chart, timeline_chart
 from fl_sim._report._charts._series import join_groups
 from fl_sim._report._comparison_page import comparison_page
@@ -274,7 +274,7 @@ def test_each_methods_weights_form_a_line(tmp_path):
     assert [line.label for line in lines] == methods
     assert all([group.settings[key] for group in line.groups] == [0.1, 0.5, 0.9] for line in lines)
     figure = Figure()
-    comparison_page(runs, [], [0.9], tmp_path).sections[0].charts[0].draw(figure)
+    curve_charts(group_runs(runs))[0].draw(figure)
     assert [(axes.get_title(), len(axes.lines)) for axes in figure.axes] == [(m, 3) for m in methods]
 
 

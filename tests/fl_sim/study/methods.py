@@ -1,9 +1,13 @@
-"""Users' methods that go wrong."""
+"""Users' methods, most of which go wrong."""
 
 import os
 import signal
 import time
 from pathlib import Path
+
+
+def half_speed(problem):
+    return problem.f_max_hz / 2, problem.p_max_w, problem.bandwidth_hz / len(problem)
 
 
 def raises(problem):

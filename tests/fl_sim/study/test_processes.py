@@ -72,7 +72,7 @@ def test_ctrl_c_leaves_no_process_behind(tmp_path):
 @pytest.mark.runtime
 def test_cells_run_on_a_ray_cluster(tmp_path):
     (tmp_path / "fleet.csv").write_text("distance_m\n50\n150\n")
-    methods = ["optimal", "full-speed", f"{METHODS}:kills_its_worker"]
+    methods = ["optimal", "full-speed", f"{METHODS}:half_speed", f"{METHODS}:kills_its_worker"]
     study = f"[settings]\nrounds = 2\nfleet.file = 'fleet.csv'\n[grid]\nallocation.method = {methods}"
     (tmp_path / "study.toml").write_text(study)
     sweep = ["fl-sim", "sweep", "study.toml", "--out", "out", "--ray-address", "127.0.0.1:6390"]
@@ -81,7 +81,7 @@ def test_cells_run_on_a_ray_cluster(tmp_path):
         command = ["sh", "-c", ON_RAY, "on-ray", ray_files, *sweep]
         environment = {"PYTHONPATH": str(ROOT), "TMPDIR": ray_files}
         result = run_isolated(command, tmp_path / "flwr", cwd=tmp_path, env=environment)
-    assert result.returncode == 1 and "1 trained, 1 repriced, 1 failed" in result.stdout, result.stdout
+    assert result.returncode == 1 and "1 trained, 2 repriced, 1 failed" in result.stdout, result.stdout
     *sound, killed = json.loads((tmp_path / "out" / "sweep.json").read_text())["cells"]
     assert "on the cluster" in killed["error"] and (tmp_path / "out" / "report.html").exists()
     for cell in sound:

@@ -1,6 +1,6 @@
 """Sweeps, with their jobs done in this process. test_processes.py has real workers."""
 
-import json
+import re
 from contextlib import suppress
 
 import pytest
@@ -11,64 +11,8 @@ import fl_sim
 from fl_sim._base._errors import UserError
 from fl_sim._store._run_folder import locked
 from fl_sim._study._command import sweep_in_terminal
-from fl_sim._study._job import do_job
-from tests.fl_sim.training import SMALL, summary, train
-
-BASE = "[settings]\n" + "".join(f"{key} = {value}\n" for key, value in SMALL.items())
-
-
-class HereWorkers:
-    count = cores = 1
-
-    def __init__(self):
-        self.jobs, self.stop_after_round = [], None
-
-    def do(self, job, on_progress):
-        def note(rounds):
-            self.rounds_trained += 1
-            if rounds == self.stop_after_round:
-                raise KeyboardInterrupt
-
-        self.jobs.append(job)
-        return do_job(job, note)
-
-    def stop(self):
-        pass
-
-
-@pytest.fixture
-def workers(monkeypatch, tmp_path):
-    here = HereWorkers()
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("fl_sim._study._command.LocalWorkers", lambda jobs: here)
-    # Drawing would take most of the time, and one job's threads would outlast the test.
-    for module in ("_report", "_study._command"):
-        monkeypatch.setattr(f"fl_sim.{module}.write_report", lambda _, out: (out / "report.html").touch())
-    monkeypatch.setattr("torch.set_num_threads", lambda threads: None)
-    return here
-
-
-@pytest.fixture
-def sweep(workers, tmp_path):
-    def run(text, top="", **overrides):
-        workers.jobs, workers.rounds_trained = [], 0
-        (tmp_path / "study.toml").write_text(f"{top}\n{BASE}{text}\n")
-        sweep_in_terminal(tmp_path / "study.toml", overrides, None, None, None)
-        (listing,) = (tmp_path / "runs").glob("*/sweep.json")
-        cells = json.loads(listing.read_text())["cells"]
-        return [cell | {"folder": listing.parent / cell["folder"]} for cell in cells]
-
-    return run
-
-
-def assert_equals_a_fresh_run(cell, folder):
-    fresh = train(folder, cell["settings"])
-    for name in ("rounds.csv", "devices.csv", "model.safetensors", "config.toml"):
-        assert (cell["folder"] / name).read_bytes() == (fresh / name).read_bytes(), name
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+from tests.fl_sim.study.checks import assert_equals_a_fresh_run, contents
+from tests.fl_sim.training import SMALL, summary
 
 
 def test_only_cells_that_train_differently_are_trained(sweep, workers, tmp_path):
@@ -174,3 +118,33 @@ def test_hparams_has_each_run_with_its_settings_and_costs(sweep):
         expected = {key: run.summary[key] for key in ("accuracy", "energy_j", "time_s")}
         expected |= {f"{key} to 10%": run.rounds[key][0] for key in ("energy_j", "time_s")}
         assert last == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "[grid]\nfleet.devices = [10, 20, 40]\nallocation.method = ['optimal', 'zhou2022']",
+            "400 with fleet.devices=10; 200 with fleet.devices=20; 100 with fleet.devices=40. .*"
+            "add data.samples-per-device = 100",
+        ),
+        (
+            "[grid]\nmodel.name = ['logistic', 'mlp']",
+            "0.5 with model.name=logistic; 0.2 with model.name=mlp. .*Set train.learning-rate",
+        ),
+        ("[settings]\ndata.samples-per-device = 100\n[grid]\nfleet.devices = [10, 20]", None),
+        ("[grid]\ntrain.learning-rate = ['', 0.1]\naggregation.name = ['fedavg', 'fedadam']", None),
+    ],
+)
+def test_a_derived_setting_that_differs_is_warned_of_before_any_work(
+    workers, tmp_path, recwarn, text, message
+):
+    def interrupt(job, on_progress):
+        raise KeyboardInterrupt
+
+    workers.do = interrupt
+    (tmp_path / "study.toml").write_text(text)
+    with pytest.raises(KeyboardInterrupt):
+        sweep_in_terminal(tmp_path / "study.toml", {}, None, None, None)
+    shown = [str(warning.message) for warning in recwarn if "differs between cells" in str(warning.message)]
+    assert [bool(re.search(message, warning)) for warning in shown] == ([True] if message else [])
