@@ -37,7 +37,7 @@ def write_report(
         page = run_page(runs[0], targets)
 
     path = out / REPORT
-    earlier = {name.decode() for name in _LINKED_FILE.findall(path.read_bytes())} if path.is_file() else set()
+    earlier = _linked_files(path)
     files = _files(page, with_files or is_comparison or bool(earlier))
     try:
         for name, content in files.items():
@@ -50,6 +50,16 @@ def write_report(
             f"Cannot write the report to {out}: {error.strerror}. Give `fl-sim report` another --out."
         ) from error
     return path
+
+
+def remove_report(out: Path) -> None:
+    """Remove the page with the figures and tables that it links to, and no other file."""
+    for name in (*_linked_files(out / REPORT), REPORT):
+        (out / name).unlink(missing_ok=True)
+
+
+def _linked_files(page: Path) -> set[str]:
+    return {name.decode() for name in _LINKED_FILE.findall(page.read_bytes())} if page.is_file() else set()
 
 
 def _files(page: Page, with_files: bool) -> dict[str, bytes]:

@@ -13,13 +13,14 @@ from fl_sim._base._errors import RunWarning
 from fl_sim._base._folders import path_from
 from fl_sim._report._code_warnings import unverified_warning
 from fl_sim._report._wording import counted, listed
+from fl_sim._report._write import remove_report
 from fl_sim._simulation._reprice import STAGING_PREFIX
 from fl_sim._store._run_folder import write_atomically
 from fl_sim._store._runs import SWEEP, SWEEP_FORMAT_VERSION
 from fl_sim._study._file import Study
 from fl_sim._study._job import Workers
 from fl_sim._study._own_code import module_file
-from fl_sim._study._plan import Blueprint, Slot, place, stored_runs
+from fl_sim._study._plan import HPARAMS, Blueprint, Slot, place, stored_runs
 from fl_sim._study._schedule import Schedule
 
 # The run folders are what a restart goes by, so sweep.json may lag behind them.
@@ -39,6 +40,9 @@ def run_cells(
     stored = list(stored_runs(folder, earlier.code))
     slots = place(study, blueprints, folder, stored)
     _warn_of_code(slots)
+    if any(slot.edited for slot in slots):  # or an interrupted sweep would go on showing the old numbers
+        remove_report(folder)
+        shutil.rmtree(folder / HPARAMS, ignore_errors=True)
     # Recorded before any run is made, so that none is ever found without its record.
     provenance = _provenance(study, slots, folder, earlier)
     _write_list(study, slots, folder, provenance)

@@ -4,6 +4,7 @@ import importlib
 import json
 import sys
 from contextlib import suppress
+from unittest.mock import Mock
 
 import pytest
 
@@ -91,6 +92,21 @@ def test_only_an_edit_that_reaches_the_model_trains_again(sweep, workers, write,
         cells = sweep(study)
     assert workers.rounds_trained == SMALL["rounds"]
     assert_equals_a_fresh_run(cells[1], tmp_path / "fresh")
+
+
+def test_an_outdated_report_goes_before_the_work_starts(sweep, workers, write):
+    write("rule.py", RULE)
+    folder = sweep("allocation.method = 'rule:m'")[0]["folder"].parent
+    (folder / "report.html").write_text('<a href="figures/old.pdf">PDF</a>')
+    (folder / "figures").mkdir()
+    for name in ("old.pdf", "mine.pdf"):
+        (folder / "figures" / name).touch()
+    write("rule.py", RULE.replace("/ 2", "/ 10"))
+    workers.do = Mock(side_effect=KeyboardInterrupt)
+    with pytest.warns(RunWarning, match="1 cell again"), suppress(KeyboardInterrupt):
+        sweep("allocation.method = 'rule:m'")
+    assert not (folder / "report.html").exists() and not (folder / "hparams").exists()
+    assert [path.name for path in (folder / "figures").iterdir()] == ["mine.pdf"]
 
 
 def test_an_interrupted_run_is_not_finished_by_other_code(sweep, workers, write, tmp_path):
