@@ -22,9 +22,21 @@ def run(
 ) -> Run:
     """Do what `fl-sim run` does, and open the result.
 
-    `settings` has dotted keys or nested tables, as in `{"rounds": 50, "allocation.method": "zhou2022"}`, and
-    overrides the TOML file `config`. `out` is a new folder, by default under runs/. Raises ValueError for
-    settings that cannot run, and if training diverges.
+    Args:
+        settings: Dotted keys or nested tables, as in `{"allocation.method": "zhou2022"}`. A key ends in its
+            unit. They override the file `config`.
+        config: A TOML file of settings.
+        out: A new folder for the run. By default one under runs/.
+        progress: Whether to show a progress bar.
+
+    Raises:
+        ValueError: For settings that cannot run, and if training diverges.
+
+    Example:
+        >>> import fl_sim
+        >>> run = fl_sim.run({"rounds": 2, "fleet.devices": 3}, progress=False)
+        >>> run.summary["energy_j"] < run.summary["full_speed_energy_j"]
+        True
     """
     if not isinstance(settings, Mapping | None):
         raise TypeError(f"settings is {settings!r}. Give a dict, or give a file as config=...")

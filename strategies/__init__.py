@@ -2,6 +2,7 @@
 
 from strategies._cell._channel import Channel, ChannelEstimate, RadioChannel, TraceChannel
 from strategies._cell._fleet import Fleet
+from strategies._flower._client_fn import with_accounting
 from strategies._flower._legacy import LegacyResourceAware
 from strategies._flower._mod import accounting_mod, current_grant
 from strategies._flower._resource_aware import ResourceAware
@@ -36,4 +37,5 @@ __all__ = [
     "TraceChannel",
     "accounting_mod",
     "current_grant",
+    "with_accounting",
 ]

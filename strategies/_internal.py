@@ -4,7 +4,7 @@ The simulator trains through the public wrapper and mod. It comes here to draw, 
 """
 
 from strategies._cell import _keyed_random
-from strategies._cell._fleet import LIMITS, draw_cycles_per_sample
+from strategies._cell._fleet import LIMITS, REFERENCE_FLOPS_PER_SAMPLE, CyclesBasis, draw_cycles_per_sample
 from strategies._files._checks import is_number
 from strategies._files._csv_text import escape, unescape
 from strategies._files._numbers import MINUS_SIGNS, readings
@@ -12,8 +12,11 @@ from strategies._files._text import MEGABYTE, quoted, read_text
 from strategies._files._unit_checks import UNIT_CHECKS, UnitCheck, above, between, failed_unit_checks
 from strategies._flower._arrays import NUMPY_STYPE, record_of, values_of
 from strategies._flower._flower_internals import entries, filled, records_of
-from strategies._ledger._account import RoundAccount, Row
+from strategies._flower._turn import UPLOAD_BITS_METRIC
+from strategies._flower._wrapper import expect_upload
+from strategies._ledger._account import LATER_COLUMNS, RoundAccount, Row
 from strategies._ledger._ledger import last_account
+from strategies._ledger._reading import row_of_text
 from strategies._ledger._tensorboard import (
     account_event,
     event_file_name,
@@ -22,15 +25,25 @@ from strategies._ledger._tensorboard import (
     summary_event,
     text_event,
 )
+from strategies._round._compression import upload_bits
 from strategies._round._dry_run import DryRun
+from strategies._round._options import OptionUnitWarning
+from strategies._round._work._flop_counter import counting_flops
+from strategies._round._work._measure import FLOPS_METRIC
 
 __all__ = [
+    "FLOPS_METRIC",
+    "LATER_COLUMNS",
     "LIMITS",
     "MEGABYTE",
     "MINUS_SIGNS",
     "NUMPY_STYPE",
+    "REFERENCE_FLOPS_PER_SAMPLE",
     "UNIT_CHECKS",
+    "UPLOAD_BITS_METRIC",
+    "CyclesBasis",
     "DryRun",
+    "OptionUnitWarning",
     "RoundAccount",
     "Row",
     "UnitCheck",
@@ -38,10 +51,12 @@ __all__ = [
     "above",
     "account_event",
     "between",
+    "counting_flops",
     "draw_cycles_per_sample",
     "entries",
     "escape",
     "event_file_name",
+    "expect_upload",
     "failed_unit_checks",
     "file_header",
     "filled",
@@ -52,9 +67,11 @@ __all__ = [
     "readings",
     "record_of",
     "records_of",
+    "row_of_text",
     "scalar_event",
     "summary_event",
     "text_event",
     "unescape",
+    "upload_bits",
     "values_of",
 ]

@@ -1,7 +1,6 @@
 """Count a model's work for one sample, which scales the devices' cycles."""
 
 import warnings
-from typing import Any
 
 import torch
 from torch import nn
@@ -10,13 +9,14 @@ from fl_sim._base._errors import UserError
 from fl_sim._data._dataset import Dataset
 from fl_sim._learning._models import HIDDEN_WIDTHS
 from fl_sim._settings._cell import ModelWork
+from strategies._internal import counting_flops
 
 
 def count_work(name: str, model: nn.Module, dataset: Dataset) -> ModelWork:
     """The FLOPs of the matrix products and convolutions."""
     if name in HIDDEN_WIDTHS:
-        # In closed form, since torch's counter takes seconds to load. Each layer has a forward product and
-        # one for its weights' gradient, and all but the first have one for their input's.
+        # In closed form, since their kernel is not torch's. Each layer has a forward product and one for
+        # its weights' gradient, and all but the first have one for their input's.
         products = [2.0 * layer.weight.numel() for layer in model.children() if isinstance(layer, nn.Linear)]
         return ModelWork(3.0 * sum(products) - products[0], sum(products))
 
@@ -36,27 +36,19 @@ def count_work(name: str, model: nn.Module, dataset: Dataset) -> ModelWork:
 
 def _counted(model: nn.Module, batch: torch.Tensor, classes: int) -> tuple[int, int]:
     from torch.nn.attention import SDPBackend, sdpa_kernel
-    from torch.utils.flop_counter import FlopCounterMode
 
-    corrections = {torch.ops.aten.convolution_backward: _convolution_backward_flops}
-    # The counter cannot see into the fused kernels of recurrent and attention layers.
+    # The plain kernels skip the gradients that nothing needs, so their count is the model's own.
     with (
         warnings.catch_warnings(action="ignore"),
         torch.backends.mkldnn.flags(enabled=False),
         sdpa_kernel(SDPBackend.MATH),
-        FlopCounterMode(display=False, custom_mapping=corrections) as counter,
+        counting_flops(then_uninstall=True) as count,
     ):
         scores = model(batch)
-        forward_flops = counter.get_total_flops()
+        forward_flops = count.flops
         if scores.ndim != 2 or scores.shape[1] < classes:
             raise ValueError(f"it gives shape {tuple(scores.shape)} for 2 samples of {classes} classes")
         scores.sum().backward()
-    return counter.get_total_flops(), forward_flops
-
-
-def _convolution_backward_flops(outputs: Any, inputs: Any, weight: Any, *rest: Any, **_: Any) -> int:
-    """Each gradient costs one forward pass. torch's own count ignores `groups` for that of the weights."""
-    from torch.utils.flop_counter import conv_flop_count
-
-    is_transposed, wanted = rest[4], rest[7]
-    return conv_flop_count(list(inputs), list(weight), list(outputs), is_transposed) * int(sum(wanted[:2]))
+    if count.failure:
+        raise ValueError(f"its FLOPs cannot be counted ({count.failure})")
+    return count.flops, forward_flops

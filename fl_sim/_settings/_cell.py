@@ -25,10 +25,13 @@ from strategies import (
     Selection,
     TraceChannel,
 )
-from strategies._internal import _keyed_random
+from strategies._internal import (
+    REFERENCE_FLOPS_PER_SAMPLE,
+    CyclesBasis,
+    _keyed_random,
+    draw_cycles_per_sample,
+)
 
-# A training step of logistic regression on MNIST, which the paper's cycles per sample fit.
-REFERENCE_FLOPS_PER_SAMPLE = 2 * 2 * 784 * 10
 _IGNORE_THE_WEIGHT = ("full-speed", "random-frequency", "random-power")
 
 
@@ -73,7 +76,10 @@ def build_fleet(settings: Settings, work: ModelWork) -> Fleet:
         fleet = dataclasses.replace(
             fleet, battery_j=fleet.battery_j * (1 + chosen.battery_spread * (2 * draw - 1))
         )
-    return fleet
+    drawn = draw_cycles_per_sample(len(fleet), settings.seed, common["cycles_per_sample"])
+    return dataclasses.replace(
+        fleet, _cycles_basis=CyclesBasis(drawn, work.flops_per_sample, is_counted=True)
+    )
 
 
 def problem_options(settings: Settings) -> dict[str, Any]:

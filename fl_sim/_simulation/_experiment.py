@@ -1,9 +1,11 @@
 """Everything that a run's settings imply, built and checked before anything is written."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from flwr.serverapp.strategy import Strategy
 from torch import nn
 
 from fl_sim._base._errors import UserError
@@ -14,10 +16,11 @@ from fl_sim._data._partition import Partition, default_samples, device_samples
 from fl_sim._learning import _models
 from fl_sim._learning._flops import count_work
 from fl_sim._learning._training._recipe import Recipe
-from fl_sim._settings._cell import ModelWork, build_fleet
+from fl_sim._settings._cell import ModelWork, build_fleet, wrapper_options
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import updated
-from strategies import Fleet
+from strategies import Fleet, ResourceAware
+from strategies._internal import OptionUnitWarning, expect_upload, upload_bits
 
 # Every participant's model is in memory when a round is aggregated.
 MAX_COHORT_BYTES = 8 << 30
@@ -67,6 +70,15 @@ def prepare(settings: Settings) -> Experiment:
         torch_device=_torch_device(train.device),
     )
     return Experiment(settings, dataset, fleet, model.to(recipe.torch_device), weights, work, recipe)
+
+
+def wrapped_strategy(inner: Strategy, experiment: Experiment) -> ResourceAware:
+    sizes = experiment.recipe.partition.sizes
+    options = wrapper_options(experiment.settings, experiment.fleet, sizes, experiment.work)
+    with warnings.catch_warnings(action="ignore", category=OptionUnitWarning):  # the settings have warned
+        strategy = ResourceAware(inner, **options)
+    expect_upload(strategy, upload_bits(experiment.initial_weights, options["compression"]))
+    return strategy
 
 
 def _check_cohort_size(settings: Settings, devices: int, model_bytes: int) -> None:

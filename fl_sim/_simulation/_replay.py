@@ -2,7 +2,7 @@
 
 import csv
 import itertools
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from strategies._internal import (
     DryRun,
     RoundAccount,
     Row,
+    row_of_text,
 )
 
 # What happens to a device that trained, as far as the cost model alone decides it.
@@ -47,25 +48,23 @@ def recorded_rounds(folder: Path, count: int) -> Generator[RecordedRound, None, 
         (folder / ROUNDS).open(encoding="utf-8", newline="") as rounds,
         (folder / DEVICES).open(encoding="utf-8", newline="") as devices,
     ):
-        cells = csv.reader(devices)
-        if tuple(next(cells)) != Row._fields:
-            raise NeedsTrainingError(f"its {DEVICES} has the columns of another release")
-        by_round = itertools.groupby(map(Row._make, cells), lambda row: int(row.round))
+        by_round = itertools.groupby(map(row_of_text, csv.DictReader(devices)), lambda row: row.round)
         ahead, rows = next(by_round, (0, iter(())))
         for number, scores in zip(range(1, count + 1), csv.DictReader(rounds), strict=False):
             turns = {}
             # A round in which nobody was chosen has no rows.
             if ahead == number:
-                turns = {int(row.device_index): _turn(row) for row in rows}
+                turns = {row.device_index: _turn(row) for row in rows}
                 ahead, rows = next(by_round, (0, iter(())))
             yield RecordedRound(number, float(scores["accuracy"]), float(scores["loss"]), turns)
 
 
-def _turn(text: Row) -> Turn:
-    loss = float(text.train_loss) if text.train_loss else None
+def _turn(row: Row) -> Turn:
     # A poll that succeeds leaves no note. One whose battery is then empty hides whether it was chosen.
-    has_trouble = bool(text.note) or (text.status == "polled" and float(text.battery_j or 1.0) <= 0.0)
-    return Turn(text.status, float(text.bandwidth_hz) > 0, float(text.poll_energy_j) > 0, loss, has_trouble)
+    is_emptied = row.status == "polled" and row.battery_j is not None and row.battery_j <= 0.0
+    return Turn(
+        row.status, row.had_grant, row.poll_energy_j > 0, row.train_loss, bool(row.note) or is_emptied
+    )
 
 
 class Replay:
@@ -75,7 +74,7 @@ class Replay:
     So do the losses that selection sees, the error feedback and the server's optimiser.
     """
 
-    def __init__(self, options: Mapping[str, Any], model: Sequence[Any], is_same_selection: bool) -> None:
+    def __init__(self, options: Mapping[str, Any], model: Mapping[str, Any], is_same_selection: bool) -> None:
         self._rounds = DryRun(model, options)
         self._is_same_selection = is_same_selection
 

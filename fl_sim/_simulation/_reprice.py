@@ -26,6 +26,7 @@ from fl_sim._store._identity import changed_packages, first_change, run_identity
 from fl_sim._store._recorder import Progress, Recorder
 from fl_sim._store._run_folder import (
     CONFIG,
+    FORMAT_VERSION,
     locked,
     new_run_folder,
     read_settings,
@@ -68,7 +69,11 @@ def reprice(source: Path, overrides: Mapping[str, Any]) -> Path:
                     raise UserError(f"Another process has just written to {folder}. Choose another folder.")
                 for entry in Path(staging).iterdir():
                     shutil.move(entry, folder)
-                ending |= {"name": settings.name, "repriced_from": _relative(source, folder)}
+                ending |= {
+                    "format_version": FORMAT_VERSION,
+                    "name": settings.name,
+                    "repriced_from": _relative(source, folder),
+                }
                 write_summary(folder, summary | ending)
     except NeedsTrainingError as error:
         raise NeedsTrainingError(
@@ -112,7 +117,7 @@ def _write_run(
     """Write all but the summary, and give what changes in that."""
     work = ModelWork(**{field.name: summary["model"][field.name] for field in fields(ModelWork)})
     options = _checked_options(original, settings, work)
-    replay = Replay(options, list(state.model.values()), settings.selection == original.selection)
+    replay = Replay(options, state.model, settings.selection == original.selection)
     trained = state.progress
     initial = trained.initial_accuracy, trained.initial_loss
     progress, reason = Progress(*initial, *initial), None

@@ -17,9 +17,8 @@ from fl_sim._base._flower_internals import quiet_flower
 from fl_sim._learning import _aggregation
 from fl_sim._learning._models import Weights, load_weights, quickest_form
 from fl_sim._learning._training._autograd import score
-from fl_sim._settings._cell import wrapper_options
 from fl_sim._simulation._engines._device_grid import DeviceGrid
-from fl_sim._simulation._experiment import Experiment
+from fl_sim._simulation._experiment import Experiment, wrapped_strategy
 from fl_sim._store._checkpoint import Arrays, Checkpoint, CheckpointWriter, latest_checkpoint
 from fl_sim._store._identity import first_change, run_identity
 from fl_sim._store._recorder import Progress, Recorder
@@ -61,12 +60,11 @@ def run_rounds(
         Recorder(folder, progress, settings.data.name) as recorder,
     ):
         inner = _aggregation.inner_strategy(settings.aggregation)
-        options = wrapper_options(settings, experiment.fleet, recipe.partition.sizes, experiment.work)
-        strategy = ResourceAware(inner, **options)
+        strategy = wrapped_strategy(inner, experiment)
         _aggregation.restore_optimiser(inner, state.optimiser)
         _restore_clients(grid, state.clients)
         if progress.rounds:
-            _restore_wrapper(strategy, folder)
+            strategy.restore(folder / DEVICES)
         checkpoints = CheckpointWriter(folder, recorder)
 
         reason = reason_to_stop(settings, progress, state.stop_reason)
@@ -159,13 +157,3 @@ def _restore_clients(grid: DeviceGrid, arrays: Arrays) -> None:
         device, record_name, name = key.split("/", 2)
         records = grid.client_state.setdefault(int(device), RecordDict()).array_records
         records.setdefault(record_name, ArrayRecord()).update(record_of([(name, array)]))
-
-
-def _restore_wrapper(strategy: ResourceAware, folder: Path) -> None:
-    from fl_sim._store._runs import (  # pandas is slow to load, and only resuming needs it
-        device_chunks,
-        load_run,
-    )
-
-    for rows in device_chunks(load_run(folder)):
-        strategy.restore(rows)

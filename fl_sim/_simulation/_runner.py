@@ -15,13 +15,12 @@ from fl_sim._base._flower_internals import quiet_flower
 from fl_sim._learning import _aggregation
 from fl_sim._learning._training._cohort import one_torch_thread
 from fl_sim._report._run_report import report_on_run
-from fl_sim._settings._cell import wrapper_options
 from fl_sim._settings._idle_settings import warn_of_idle_settings
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import updated
 from fl_sim._simulation._engines._flower_process import run_on_flower
 from fl_sim._simulation._engines._local import LocalGrid
-from fl_sim._simulation._experiment import Experiment, prepare
+from fl_sim._simulation._experiment import Experiment, prepare, wrapped_strategy
 from fl_sim._simulation._rounds import run_rounds, starting_point
 from fl_sim._store._identity import changed_packages, package_versions
 from fl_sim._store._run_folder import (
@@ -36,7 +35,6 @@ from fl_sim._store._run_folder import (
     write_summary,
 )
 from fl_sim._store._stopping import RESUMABLE_KEYS
-from strategies import ResourceAware
 
 OnRound = Callable[[dict[str, Any]], None]
 
@@ -111,10 +109,7 @@ def explained_errors(folder: Path) -> Iterator[None]:
 
 def _checked(settings: Settings) -> Experiment:
     experiment = prepare(settings)
-    options = wrapper_options(
-        experiment.settings, experiment.fleet, experiment.recipe.partition.sizes, experiment.work
-    )
-    ResourceAware(FedAvg(), **options)
+    wrapped_strategy(FedAvg(), experiment)
     return experiment
 
 

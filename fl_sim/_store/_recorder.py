@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import operator
 import os
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,7 +12,15 @@ from pathlib import Path
 from typing import Any, Self
 
 from fl_sim._store._run_folder import DEVICES, EVENTS, ROUNDS
-from strategies._internal import RoundAccount, Row, account_event, file_header, scalar_event, text_event
+from strategies._internal import (
+    RoundAccount,
+    Row,
+    account_event,
+    file_header,
+    row_of_text,
+    scalar_event,
+    text_event,
+)
 
 _LEADING = ("round", "accuracy", "loss", "energy_j", "time_s", "total_energy_j", "total_time_s")
 ROUND_COLUMNS = tuple(dict.fromkeys([*_LEADING, *RoundAccount(0, []).totals]))
@@ -55,6 +64,9 @@ class Recorder:
         if is_new:
             self._append(ROUNDS, _csv_lines([ROUND_COLUMNS]))
             self._append(DEVICES, _csv_lines([Row._fields]))
+        # A run of an older format goes on with the columns that it began with.
+        self._round_columns, device_columns = (_header(folder / name) for name in (ROUNDS, DEVICES))
+        self._device_cells = operator.itemgetter(*map(Row._fields.index, device_columns))
         if lacks_events:
             untrained = _model_events(0, progress.initial_accuracy, progress.initial_loss, 0.0, 0.0)
             self._append(EVENTS, file_header() + text_event("data", data_name) + untrained)
@@ -79,8 +91,8 @@ class Recorder:
             progress.largest_gap = max(account.gap, progress.largest_gap or 0.0)
         row = totals | {"accuracy": accuracy, "loss": loss}
         row |= {"total_energy_j": progress.energy_j, "total_time_s": progress.time_s}
-        self._append(DEVICES, _csv_lines(device.cells() for device in account.rows))
-        self._append(ROUNDS, _csv_lines([[row[column] for column in ROUND_COLUMNS]]))
+        self._append(DEVICES, _csv_lines(self._device_cells(device.cells()) for device in account.rows))
+        self._append(ROUNDS, _csv_lines([[row[column] for column in self._round_columns]]))
         self._append_events(account, row)
         return row
 
@@ -114,17 +126,20 @@ def written_rounds(folder: Path, last_round: int) -> Iterator[dict[str, float]]:
 
 def _written_accounts(folder: Path, last_round: int) -> Iterator[tuple[dict[str, float], RoundAccount]]:
     """Each round with as much of its account as TensorBoard shows."""
-    figures = [name for name, default in Row._field_defaults.items() if isinstance(default, float)]
     with (folder / DEVICES).open(newline="", encoding="utf-8") as file:
         lines = csv.DictReader(file)
         line = next(lines, None)
         for number, written in enumerate(written_rounds(folder, last_round), 1):
             rows = []
             while line is not None and int(line["round"]) == number:
-                cells: dict[str, Any] = {name: float(line[name]) for name in figures}
-                rows.append(Row(number, line["device"], line["status"], **cells))
+                rows.append(row_of_text(line))
                 line = next(lines, None)
             yield written, RoundAccount(number, rows)
+
+
+def _header(path: Path) -> list[str]:
+    with path.open(newline="", encoding="utf-8") as file:
+        return next(csv.reader(file))
 
 
 def _is_intact(folder: Path, name: str, progress: Progress) -> bool:

@@ -1,4 +1,4 @@
-"""The files of a run folder, format version 1. docs/run-folder.md describes them."""
+"""The files of a run folder. docs/run-folder.md describes them."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from fl_sim._base._folders import new_folder
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import load_settings, to_toml
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG = "config.toml"
 SUMMARY = "summary.json"
 ROUNDS = "rounds.csv"

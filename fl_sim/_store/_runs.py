@@ -14,7 +14,7 @@ import pandas as pd
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._store._csv_chunks import csv_chunks
 from fl_sim._store._run_folder import CONFIG, DEVICES, ROUNDS, SUMMARY, read_settings, read_summary
-from strategies._internal import Row, unescape
+from strategies._internal import LATER_COLUMNS, Row, unescape
 
 REPORT = "report.html"
 SWEEP = "sweep.json"
@@ -26,15 +26,28 @@ _ROUND_TYPES = dict.fromkeys(("round", "participants", "aggregated"), "int64") |
 _DEVICE_TYPES = (
     dict.fromkeys(Row._fields, "float64")
     | dict.fromkeys(("round", "device_index"), "int64")
-    | dict.fromkeys(("device", "status", "note"), "str")
+    | dict.fromkeys(("device", "status", "note", "work_source"), "str")
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A run folder. `settings` has dotted keys, with "" for unset. `label` is a study's name for the variant.
+    """A run folder, as `run`, `load_run` and `load_runs` give it.
 
     `rounds` and `devices` are read at first use. Those of an interrupted run end at its last whole round.
+
+    Attributes:
+        folder: Where the run is.
+        name: The setting `name`, or else the folder's.
+        settings: Every setting under its dotted key, with "" for unset.
+        summary: The content of summary.json, such as `accuracy`, `energy_j` (joules) and `time_s` (seconds).
+        label: A study's name for the variant, or "".
+
+    Example:
+        >>> import fl_sim
+        >>> run = fl_sim.run({"rounds": 2, "fleet.devices": 3}, progress=False)
+        >>> len(run.rounds), len(run.devices)
+        (2, 6)
     """
 
     folder: Path
@@ -78,7 +91,17 @@ class Sweep:
 
 
 def load_run(folder: str | PathLike[str]) -> Run:
-    """Open the folder of one run."""
+    """Open one run.
+
+    Args:
+        folder: The run's folder, finished or not.
+
+    Example:
+        >>> import fl_sim
+        >>> _ = fl_sim.run({"rounds": 1, "fleet.devices": 2}, out="first", progress=False)
+        >>> fl_sim.load_run("first").summary["status"]
+        'finished'
+    """
     if is_sweep(Path(folder)):
         raise UserError(
             f"{folder} is a sweep. Open it with load_runs, or give the folder of one of its runs."
@@ -90,6 +113,15 @@ def load_runs(*folders: str | PathLike[str]) -> list[Run]:
     """Open runs and sweeps, in the order given and each run once.
 
     A sweep gives every run that it has started, failed ones too, so that they count as missing a target.
+
+    Args:
+        *folders: The folders of runs and of sweeps.
+
+    Example:
+        >>> import fl_sim
+        >>> _ = fl_sim.run({"rounds": 1, "fleet.devices": 2}, out="first", progress=False)
+        >>> [run.name for run in fl_sim.load_runs("first", "./first")]
+        ['first']
     """
     runs, absent = open_folders([Path(folder) for folder in folders])
     if absent:
@@ -151,9 +183,12 @@ def device_chunks(run: Run, columns: Collection[str] = Row._fields) -> Iterator[
     """devices.csv in pieces of bounded size, at least one. `columns` must include `round`."""
     last_round, last_seen = len(run.rounds), 0
     path = run.folder / DEVICES
-    types = {column: _DEVICE_TYPES[column] for column in columns}
+    absent = set(LATER_COLUMNS) if run.summary["format_version"] == 1 else set()
+    types = {column: _DEVICE_TYPES[column] for column in columns if column not in absent}
     for chunk in csv_chunks(path, types, only_typed=True, may_be_absent=not last_round):
         rows = chunk[chunk["round"] <= last_round].copy()
+        for column in filter(absent.__contains__, columns):
+            rows[column] = Row._field_defaults[column]
         for column in {"device", "note"} & types.keys():
             escaped = rows[column].str.startswith("'")
             if escaped.any():

@@ -65,17 +65,18 @@ def unusable(contents: Mapping[int, RecordDict], strategy: Any, model: ArrayReco
             layouts[node] = _layout(records_of(content, ArrayRecord), metrics)
             weights[node] = figures[weight_key]
     if len(set(layouts.values())) > 1:
+        # Flower's own aggregation needs models of one shape. A user's may expect several.
         reasons |= _outliers(
-            layouts, _shapes(entries(model)) if is_built_in(strategy.aggregate_train) else None
+            layouts, _shapes(entries(model)) if is_built_in(type(strategy).aggregate_train) else None
         )
     if not any(weight for node, weight in weights.items() if node not in reasons):
         reasons = dict.fromkeys(weights, f"its {weight_key} is 0, like that of every other reply") | reasons
     return reasons
 
 
-def is_built_in(aggregate: object) -> bool:
-    """Flower's own aggregation needs models of one shape. A user's may expect several."""
-    return aggregate.__module__.startswith("flwr.")
+def is_built_in(method: object) -> bool:
+    """Whether it is Flower's own, whose needs are known."""
+    return getattr(method, "__module__", "").startswith("flwr.")
 
 
 class _Layout(NamedTuple):

@@ -1,8 +1,8 @@
 """The wrapper for the strategies of `flwr.serverapp.strategy`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from logging import INFO, WARNING
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MessageType, MetricRecord, RecordDict
 from flwr.common.constant import ErrorCode
@@ -16,15 +16,12 @@ from strategies._flower import _replies
 from strategies._flower._arrays import record_of, values_of
 from strategies._flower._flower_internals import entries, filled, records_of
 from strategies._flower._node_subset import NodeSubset
+from strategies._flower._own_start import Steps, start_arguments
 from strategies._flower._wrapper import Wrapper
-from strategies._ledger._account import Row
 from strategies._round import _protocol
 from strategies._round._compression import Compression, decompress
 from strategies._round._coordinator import NO_REPLY
 from strategies._round._protocol import Answer, Instruction
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # These offer a plain sample of the grid's nodes, and so all of them at a fraction of 1.
 _PLAIN_SAMPLERS = {kind.configure_train for kind in (FedAvg, FedAvgM, FedOpt, FedProx, QFedAvg)}
@@ -37,20 +34,33 @@ class ResourceAware(Wrapper[Strategy], Strategy):
 
     The clients need `accounting_mod`. Each round's training metrics gain `energy-j` and `time-s`, and
     `ledger` has the detail. Once nobody can take part, `stop_reason` says why and later rounds do nothing.
+    The inner strategy's own `start`, attributes and methods work through the wrapper, as does `isinstance`.
 
-    Options, all by keyword:
-        fleet: the devices. By default the paper's, extended to as many nodes as there are.
-        method, method_options: a name that `allocator.solve` knows, or a callable; and its options.
-        energy_weight, deadline_s, bandwidth_hz, noise_w_per_hz: as in `allocator.Problem`.
-        seed: keys the default fleet, the channel, selection and quantisation.
-        channel, estimate: the true gains of each round, and what the allocator sees of them.
-        selection: narrows the nodes that `inner` picks.
-        compression: of the uploads.
-        spare_batteries: weigh a device's energy more as its battery empties.
-        local_iterations: passes over the local data, for clients whose metrics do not say. By default the
-            app's `local-epochs`, or else 1.
-        payload_bits: charge this upload size in place of the real one.
-        ledger: a `Ledger` to book into.
+    Args:
+        inner: Any strategy of `flwr.serverapp.strategy`, or your own.
+        fleet: The devices. By default the paper's, extended to as many nodes as there are.
+        method: A name that `allocator.solve` knows, or your own function of a `Problem`.
+        method_options: The method's options.
+        energy_weight: From 0 (time only) to 1 (energy only).
+        deadline_s: The longest that a round may take, in seconds, or a function of the round that gives it.
+        bandwidth_hz: The band that a round's devices share, in hertz.
+        noise_w_per_hz: The noise density, in watts per hertz.
+        seed: Keys the default fleet, the channel, selection, quantisation and random methods.
+        channel: The true gains of each round.
+        estimate: What the allocator sees of them.
+        selection: Narrows the nodes that `inner` picks.
+        compression: Compresses the uploads.
+        spare_batteries: Weigh a device's energy more as its battery empties.
+        local_iterations: The passes over the local data to charge for. By default the app's own.
+        payload_bits: An upload size to charge in place of the real one, in bits.
+        ledger: Where to book.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from strategies import Fleet, ResourceAware
+        >>> strategy = ResourceAware(FedAvg(fraction_train=0.5), fleet=Fleet.random(20), deadline_s=2.0)
+        >>> strategy.fraction_train, strategy.ledger.energy_j
+        (0.5, 0.0)
     """
 
     def _adopt(self, inner: Strategy) -> None:
@@ -61,12 +71,13 @@ class ResourceAware(Wrapper[Strategy], Strategy):
             )
         # Flower's privacy wrappers keep the strategy that knows the record keys in `strategy`.
         self._innermost: Any = inner
+        self._has_own_outer_layer = False
         while isinstance(wrapped := getattr(self._innermost, "strategy", None), Strategy):
+            self._has_own_outer_layer |= not _replies.is_built_in(self._innermost.configure_train)
             self._innermost = wrapped
         self._timeout_s = 3600.0
         self._evaluate_config = ConfigRecord()
-        # Flower counts each start from round 1, and the ledger counts on.
-        self._rounds_before = 0
+        self._steps = Steps()
         self._model = ArrayRecord()
         self._grid: Grid | None = None
         self._sent: dict[int, Message] = {}
@@ -75,49 +86,47 @@ class ResourceAware(Wrapper[Strategy], Strategy):
     def _weight_key(self) -> str:
         return getattr(self._innermost, "weighted_by_key", "num-examples")
 
-    def restore(self, rows: "pd.DataFrame") -> None:
-        """Take up an earlier run's batteries and selection history, from rows of its ledger in order.
+    def start(self, *args: Any, **kwargs: Any) -> Result:
+        """Run the inner strategy's own `start`, with allocation and booking inside each round.
 
-        `start` then numbers the ledger's rounds on from the last of them.
+        The arguments are that method's. Flower's takes `grid`, `initial_arrays`, `num_rounds`, `timeout`,
+        `train_config`, `evaluate_config` and `evaluate_fn`.
         """
-        if missing := [name for name in Row._fields if name not in rows.columns]:
-            raise ValueError(f"The rows lack {', '.join(missing)}. Give those of Ledger.to_dataframe().")
-        cells = rows[list(Row._fields)].astype(object).where(rows.notna(), None)
-        self._coordinator.restore(map(Row._make, cells.itertuples(index=False, name=None)))
+        given, coordinator = start_arguments(self.inner, args, kwargs), self._coordinator
+        self._timeout_s = given.get("timeout", 3600.0)
+        self._evaluate_config = given.get("evaluate_config") or ConfigRecord()
+        self._rounds_before = coordinator.last_round
 
-    def start(
-        self,
-        grid: Grid,
-        initial_arrays: ArrayRecord,
-        num_rounds: int = 3,
-        timeout: float = 3600,
-        train_config: ConfigRecord | None = None,
-        evaluate_config: ConfigRecord | None = None,
-        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
-    ) -> Result:
-        self._timeout_s, self._evaluate_config = timeout, evaluate_config or ConfigRecord()
-        self._rounds_before = self._coordinator.last_round
-        if type(self.inner).start is not Strategy.start:
-            log(WARNING, "ResourceAware runs Flower's own loop, not %s.start.", type(self.inner).__name__)
+        def evaluate_while_running(server_round: int, *rest: Any, **named: Any) -> Any:
+            is_idle = self.stop_reason and self._rounds_before + server_round > coordinator.last_round
+            return None if is_idle else evaluate_fn(server_round, *rest, **named)
 
-        def evaluate_while_running(server_round: int, arrays: ArrayRecord) -> MetricRecord | None:
-            is_idle = self.stop_reason and self._rounds_before + server_round > self._coordinator.last_round
-            return None if is_idle or evaluate_fn is None else evaluate_fn(server_round, arrays)
-
-        evaluate = evaluate_fn and evaluate_while_running
-        result = super().start(
-            grid, initial_arrays, num_rounds, timeout, train_config, evaluate_config, evaluate
-        )
+        evaluate_fn: Any = given.get("evaluate_fn")
+        if evaluate_fn is not None and _replies.is_built_in(self.inner.start):
+            args = tuple(evaluate_while_running if value is evaluate_fn else value for value in args)
+            kwargs = {k: evaluate_while_running if v is evaluate_fn else v for k, v in kwargs.items()}
+        with self._steps.routed(self.inner, through=self):
+            result = self.inner.start(*args, **kwargs)
+        if (
+            coordinator.last_round == self._rounds_before
+            and given.get("num_rounds", 1)
+            and not self.stop_reason
+        ):
+            name = type(self.inner).__name__
+            log(
+                WARNING,
+                "Nothing was booked, since %s.start did not call configure_train and aggregate_train.",
+                name,
+            )
         # Flower leaves this empty if no round had anything to aggregate.
-        result.arrays = result.arrays or initial_arrays
+        if isinstance(result, Result) and not result.arrays and "initial_arrays" in given:
+            result.arrays = given["initial_arrays"]
         return result
 
     def summary(self) -> None:
         options = self._coordinator.options
-        iterations = options.local_iterations or "as reported, or else local-epochs, or else 1"
         log(INFO, "\t├──> Allocation: %s, energy weight %s", options.method, options.energy_weight)
-        log(INFO, "\t│\t└── Local iterations charged: %s", iterations)
-        self.inner.summary()
+        self._step("summary")()
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -133,7 +142,7 @@ class ResourceAware(Wrapper[Strategy], Strategy):
         coordinator = self._coordinator
 
         def offer(nodes_in: Grid) -> dict[int, Message]:
-            return _by_destination(self.inner.configure_train(server_round, arrays, config, nodes_in))
+            return _by_destination(self._step("configure_train")(server_round, arrays, config, nodes_in))
 
         def poll(instructions: Mapping[int, Instruction]) -> dict[int, Answer]:
             keys = (getattr(self._innermost, f"{kind}record_key", None) for kind in ("array", "config"))
@@ -149,16 +158,13 @@ class ResourceAware(Wrapper[Strategy], Strategy):
         self._register_new_nodes(
             grid, nodes, next((m.metadata.message_type for m in (offered or {}).values()), MessageType.TRAIN)
         )
-        model = list(values_of(arrays).values())
-        chosen = coordinator.select(self._rounds_before + server_round, nodes, model, poll)
+        chosen = coordinator.select(self._rounds_before + server_round, nodes, values_of(arrays), poll)
         if offered is None:
             offered = offer(NodeSubset(grid, chosen) if self._offers_all_of(chosen) else grid)
 
         instructions = coordinator.allocate(node for node in chosen if node in offered)
-        self._grid, self._sent = (
-            grid,
-            {node: message for node, message in offered.items() if node in instructions},
-        )
+        self._grid = grid
+        self._sent = {node: message for node, message in offered.items() if node in instructions}
         for node, message in self._sent.items():
             message.content = _with_instruction(message.content, instructions[node])
         if coordinator.options.compression:
@@ -184,8 +190,9 @@ class ResourceAware(Wrapper[Strategy], Strategy):
                 reason = f"left out by ResourceAware: {rows[node].status} {rows[node].note}".strip()
                 received[node] = Message(Error(ErrorCode.UNKNOWN, reason), reply_to=self._sent[node])
         arrays, metrics = (
-            self.inner.aggregate_train(server_round, list(received.values())) if received else (None, None)
+            self._step("aggregate_train")(server_round, list(received.values())) if received else (None, None)
         )
+        self._coordinator.close_round(is_aggregated=arrays is not None)
         self._grid, self._sent, self._sent_models = None, {}, {}
 
         metrics = MetricRecord() if metrics is None else metrics
@@ -195,15 +202,22 @@ class ResourceAware(Wrapper[Strategy], Strategy):
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        return [] if self.stop_reason else self.inner.configure_evaluate(server_round, arrays, config, grid)
+        if self.stop_reason:
+            return []
+        messages = self._step("configure_evaluate")(server_round, arrays, config, grid)
+        return [message for message in messages if self._coordinator.has_charge(message.metadata.dst_node_id)]
 
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord | None:
-        return None if self.stop_reason else self.inner.aggregate_evaluate(server_round, replies)
+        return None if self.stop_reason else self._step("aggregate_evaluate")(server_round, replies)
+
+    def _step(self, name: str) -> Any:
+        return self._steps.own(self.inner, name)
 
     def _offers_all_of(self, nodes: Sequence[int]) -> bool:
-        inner = self.inner
+        inner = self._innermost
         return (
             isinstance(inner, FedAvg)
+            and not self._has_own_outer_layer
             and type(inner).configure_train in _PLAIN_SAMPLERS
             and inner.fraction_train == 1.0
             and len(nodes) >= max(inner.min_train_nodes, inner.min_available_nodes, 1)
@@ -261,7 +275,7 @@ def _by_destination(messages: Iterable[Message]) -> dict[int, Message]:
 
 def _with_instruction(content: RecordDict, instruction: Instruction) -> RecordDict:
     """A copy, since Flower's strategies share one RecordDict among all their messages."""
-    return filled(RecordDict, entries(content) | {_protocol.RECORD: filled(ConfigRecord, instruction)})
+    return filled(RecordDict, {**entries(content), _protocol.RECORD: filled(ConfigRecord, instruction)})
 
 
 def _only_model(content: RecordDict) -> ArrayRecord:
@@ -276,5 +290,5 @@ def _expand(content: RecordDict, compression: Compression, model: Mapping[str, N
     upload = _only_model(content)
     if "compressed" not in upload:
         raise ValueError("its update is not compressed")
-    trained = decompress(compression, upload.pop("compressed").numpy(), list(model.values()))
+    trained = decompress(compression, upload.pop("compressed").numpy(), model)
     upload.update(record_of(zip(model, trained, strict=True)))

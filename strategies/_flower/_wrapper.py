@@ -1,17 +1,22 @@
-"""What the two wrappers share: their options, their ledger and their coordinator."""
+"""What the two wrappers share: their options, their ledger, and standing in for the inner strategy."""
 
-from collections.abc import Mapping
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from allocator import Method
 from allocator._internal import _paper
 from strategies._cell._channel import Channel, ChannelEstimate, RadioChannel
 from strategies._cell._fleet import Fleet
 from strategies._ledger._ledger import Ledger, last_account
+from strategies._ledger._reading import rows_of
 from strategies._round._compression import Compression
 from strategies._round._coordinator import Coordinator
 from strategies._round._options import Options
 from strategies._round._selection import Selection
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Inner = TypeVar("Inner")
 
@@ -28,7 +33,7 @@ class Wrapper(Generic[Inner]):
         method: str | Method = "optimal",
         method_options: Mapping[str, Any] | None = None,
         energy_weight: float = _paper.ENERGY_WEIGHT,
-        deadline_s: float | None = None,
+        deadline_s: float | Callable[[int], float | None] | None = None,
         bandwidth_hz: float = _paper.BANDWIDTH_HZ,
         noise_w_per_hz: float = _paper.NOISE_W_PER_HZ,
         seed: int = 0,
@@ -42,7 +47,6 @@ class Wrapper(Generic[Inner]):
         ledger: Ledger | None = None,
     ) -> None:
         self._adopt(inner)
-        self.inner = inner
         options = Options(
             fleet=fleet,
             method=method,
@@ -61,7 +65,39 @@ class Wrapper(Generic[Inner]):
             payload_bits=payload_bits,
             ledger=Ledger() if ledger is None else ledger,
         )
+        options.warn_of_units()
         self._coordinator = Coordinator(options, self._weight_key())
+        # Flower counts each start from round 1, and the ledger counts on.
+        self._rounds_before = 0
+        # Last, since from here on new attributes go to it.
+        self.inner = inner
+
+    def __getattr__(self, name: str) -> Any:
+        if "inner" not in self.__dict__ or name.startswith("__"):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.inner, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # What a user's subclass of a wrapper sets is its own.
+        is_subclass = not type(self).__module__.startswith(f"{__package__}.")
+        if is_subclass or "inner" not in self.__dict__ or name in self.__dict__ or hasattr(type(self), name):
+            super().__setattr__(name, value)
+        else:
+            setattr(self.inner, name, value)
+
+    if not TYPE_CHECKING:
+
+        @property
+        def __class__(self) -> type:
+            """For `isinstance`, which then takes a wrapper for its inner strategy as well."""
+            return self.inner.__class__ if "inner" in self.__dict__ else type(self)
+
+    def __dir__(self) -> list[str]:
+        return [*{*dir(type(self)), *self.__dict__, *dir(self.__dict__.get("inner"))}]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copying would otherwise go by `__class__`.
+        return object.__new__, (type(self),), self.__dict__
 
     @property
     def ledger(self) -> Ledger:
@@ -73,6 +109,19 @@ class Wrapper(Generic[Inner]):
         """Why nobody can take part any more, or None."""
         return self._coordinator.stop_reason
 
+    @property
+    def device_of_node(self) -> dict[int, int]:
+        """The device of each node id that has been sampled, as in the ledger's `device_index`."""
+        return dict(self._coordinator.registry.device_of)
+
+    def restore(self, rows: "pd.DataFrame | str | PathLike[str]") -> None:
+        """Take up an earlier run's batteries, work and selection history. The ledger's rounds count on.
+
+        Args:
+            rows: The path of that run's `ledger.to_csv`, or rows of its `ledger.to_dataframe()` in order.
+        """
+        self._coordinator.restore(rows_of(rows))
+
     def _adopt(self, inner: Inner) -> None:
         """Check that `inner` belongs to this wrapper's API, and set up what that API needs."""
         raise NotImplementedError
@@ -83,3 +132,8 @@ class Wrapper(Generic[Inner]):
     def _round_metrics(self) -> dict[str, float]:
         totals = last_account(self.ledger).totals
         return {"energy-j": totals["energy_j"], "time-s": totals["time_s"]}
+
+
+def expect_upload(strategy: Wrapper[Any], payload_bits: float) -> None:
+    """For the simulator, which knows the size of its clients' uploads and need not guess it."""
+    strategy._coordinator.expect_upload(payload_bits)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from strategies._files._csv_text import escape
 
 UNKNOWN_DEVICE = -1
+# Ledgers and run folders of format 1 lack these, and read as if they held the defaults.
+LATER_COLUMNS = ("work_source",)
 
 
 class Row(NamedTuple):
@@ -37,6 +39,7 @@ class Row(NamedTuple):
     train_loss: float | None = None
     device_index: int = UNKNOWN_DEVICE
     note: str = ""
+    work_source: str = ""
 
     @property
     def had_grant(self) -> bool:

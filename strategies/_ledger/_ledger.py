@@ -12,10 +12,22 @@ if TYPE_CHECKING:
 
 
 class Ledger:
-    """`energy_j` and `time_s` are the totals so far.
+    """What every device spent in every round. docs/plugin-reference.md explains the columns.
 
-    With `tensorboard_dir`, each round is written there as it ends. With `keep_rounds=False`, only the last
-    round stays in memory.
+    Args:
+        tensorboard_dir: A folder to which each round is written as it ends.
+        keep_rounds: If False, only the last round and the totals stay in memory.
+
+    Attributes:
+        energy_j: The energy of all devices so far, in joules.
+        time_s: The length of all rounds so far, in seconds.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from strategies import Ledger, ResourceAware
+        >>> strategy = ResourceAware(FedAvg(), ledger=Ledger(tensorboard_dir="logs"))
+        >>> strategy.ledger.energy_j, len(strategy.ledger.to_dataframe())
+        (0.0, 0)
     """
 
     def __init__(
@@ -44,17 +56,18 @@ class Ledger:
         )
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """Write the rows of `to_dataframe`, at full precision."""
+        """Write the rows of `to_dataframe` to the file `path`, at full precision."""
         with Path(path).open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             writer.writerow(Row._fields)
             writer.writerows(row.cells() for account in self._accounts for row in account.rows)
 
     def to_tensorboard(self, directory: str | PathLike[str]) -> None:
-        """Write the rounds so far as TensorBoard events."""
+        """Write the rounds so far as TensorBoard events, into `directory`."""
         copy = Ledger(tensorboard_dir=directory, keep_rounds=False)
         for account in self._accounts:
             copy._book(account)
+            copy._close_round()
 
     def _book(self, account: RoundAccount) -> None:
         self.energy_j += account.totals["energy_j"]
@@ -62,6 +75,10 @@ class Ledger:
         if not self._keep_rounds:
             self._accounts.clear()
         self._accounts.append(account)
+
+    def _close_round(self, corrected: RoundAccount | None = None) -> None:
+        """`corrected` replaces the last round's account, and has the same costs."""
+        account = self._accounts[-1] = corrected or self._accounts[-1]
         if self._events is not None:
             from strategies._ledger._tensorboard import account_event
 

@@ -1,11 +1,12 @@
 """Really compress a model update, so that the upload size is the length of the bytes sent.
 
 The bytes hold, in this order: a 32-bit scale for each block of quantised values, the packed indices of the
-kept values, the packed values, and the arrays that are not floating point, as they are.
+kept values, the packed values, and the arrays that travel whole: counters and running statistics.
 """
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from strategies._files._checks import check_count, check_positive, check_range
 
-Model = Sequence[NDArray[Any]]
+Model = Sequence[NDArray[Any]] | Mapping[str, NDArray[Any]]
 Vector = NDArray[np.float32]
 Bytes = NDArray[np.uint8]
 
@@ -22,6 +23,10 @@ FULL_BITS = 32
 MAX_QUANTISED_BITS = 16
 # Values that share a scale. Short blocks keep one large value from coarsening all the others.
 BLOCK = 256
+_PARAMETER = re.compile(r"(weight|bias|kernel|gamma|beta)[^./]*$", re.IGNORECASE)
+_STATISTIC = re.compile(
+    r"(^|[\W_])(running|moving|stats|mean|var|variance|std|count|tracked)($|[\W_])", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +34,17 @@ class Compression:
     """Send the largest `keep_fraction` of an update's values, each in `bits` bits.
 
     Below 32 bits, values are rounded at random so that their mean is right. Where values are left out, the
-    client adds what it did not send to its next update (error feedback).
+    client adds what it did not send to its next update (error feedback). Counters and running statistics,
+    such as BatchNorm's, travel whole and are charged so.
+
+    Args:
+        bits: From 2 to 16, or 32 for no quantisation.
+        keep_fraction: The share of the values to send, above 0 and at most 1.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from strategies import Compression, ResourceAware
+        >>> strategy = ResourceAware(FedAvg(), compression=Compression(bits=8, keep_fraction=0.1))
     """
 
     bits: int = FULL_BITS
@@ -52,10 +67,12 @@ class _Layout:
     index_bits: int
     value_bits: int
     raw_bytes: int
+    is_compressed: list[bool]
 
     @classmethod
     def of(cls, compression: Compression, model: Model) -> "_Layout":
-        size = sum(array.size for array in model if _is_float(array))
+        arrays, is_compressed = _arrays(model), _compressible(model)
+        size = sum(array.size for array, chosen in zip(arrays, is_compressed, strict=True) if chosen)
         kept = min(max(round(compression.keep_fraction * size), 1), size)
         return cls(
             size=size,
@@ -63,7 +80,8 @@ class _Layout:
             scales=0 if compression.bits == FULL_BITS else math.ceil(kept / BLOCK),
             index_bits=0 if kept == size else (size - 1).bit_length(),
             value_bits=compression.bits,
-            raw_bytes=sum(array.nbytes for array in model if not _is_float(array)),
+            raw_bytes=sum(a.nbytes for a, chosen in zip(arrays, is_compressed, strict=True) if not chosen),
+            is_compressed=is_compressed,
         )
 
     @property
@@ -79,7 +97,7 @@ class _Layout:
 
 def upload_bits(model: Model, compression: Compression | None) -> float:
     if compression is None:
-        return 8.0 * sum(array.nbytes for array in model)
+        return 8.0 * sum(array.nbytes for array in _arrays(model))
     return 8.0 * sum(_Layout.of(compression, model).part_bytes)
 
 
@@ -88,15 +106,16 @@ def compress(
 ) -> tuple[Bytes, Vector | None]:
     """The bytes to upload, and what to carry over to the next update.
 
-    What is carried has a place for every value, since averaging turns integer arrays into floats.
+    What is carried has a place for every value, since which arrays are compressed can change.
     """
     layout = _Layout.of(compression, received)
-    floats = [(new - old).ravel() for new, old in zip(trained, received, strict=True) if _is_float(old)]
+    pairs = list(zip(_arrays(trained), _arrays(received), layout.is_compressed, strict=True))
+    floats = [(new - old).ravel() for new, old, is_compressed in pairs if is_compressed]
     update = np.concatenate([np.empty(0), *floats], dtype=np.float32)
-    sizes = [array.size for array in received]
-    is_float = slice(None) if layout.size == sum(sizes) else np.repeat([*map(_is_float, received)], sizes)
+    sizes = [old.size for _, old, _ in pairs]
+    places = slice(None) if layout.size == sum(sizes) else np.repeat(layout.is_compressed, sizes)
     if unsent is not None:
-        update += unsent[is_float]
+        update += unsent[places]
     indices, values = np.empty(0, dtype=np.int64), update
     if layout.index_bits:
         indices = np.sort(np.argpartition(np.abs(update), -layout.kept)[-layout.kept :])
@@ -113,15 +132,15 @@ def compress(
         )
     raw = [
         np.frombuffer(new.astype(old.dtype).tobytes(), dtype=np.uint8)
-        for new, old in zip(trained, received, strict=True)
-        if not _is_float(old)
+        for new, old, is_compressed in pairs
+        if not is_compressed
     ]
     sent = np.concatenate([scales.view(np.uint8), _pack(indices, layout.index_bits), packed, *raw])
     if not layout.index_bits:
         return sent, None
     update[indices] -= values
     unsent = np.zeros(sum(sizes), dtype=np.float32)
-    unsent[is_float] = update
+    unsent[places] = update
     return sent, unsent
 
 
@@ -142,8 +161,8 @@ def decompress(compression: Compression, sent: Bytes, received: Model) -> list[N
         values, update = update, np.zeros(layout.size, dtype=np.float32)
         np.put(update, _unpack(indices, layout.kept, layout.index_bits), values, mode="clip")
     model = []
-    for old in received:
-        if _is_float(old):
+    for old, is_compressed in zip(_arrays(received), layout.is_compressed, strict=True):
+        if is_compressed:
             model.append(np.asarray(old + update[: old.size].reshape(old.shape), dtype=old.dtype))
             update = update[old.size :]
         else:
@@ -152,8 +171,28 @@ def decompress(compression: Compression, sent: Bytes, received: Model) -> list[N
     return model
 
 
-def _is_float(array: NDArray[Any]) -> bool:
-    return bool(array.dtype.kind == "f")
+def _arrays(model: Model) -> Sequence[NDArray[Any]]:
+    return list(model.values()) if isinstance(model, Mapping) else model
+
+
+def _compressible(model: Model) -> list[bool]:
+    """All but counters and running statistics: an error in a variance can make it negative.
+
+    Where names do not tell, a vector with no negative value is taken for a variance if it follows one of its
+    own length, which is then its mean. Taking a weight for one costs a few bytes, and nothing else.
+    """
+    arrays = _arrays(model)
+    names = list(model) if isinstance(model, Mapping) else [""] * len(arrays)
+    chosen: list[bool] = []
+    for place, (name, array) in enumerate(zip(names, arrays, strict=True)):
+        is_whole = array.dtype.kind != "f"
+        if not (is_whole or _PARAMETER.search(name)):
+            is_whole = array.ndim == 0 or bool(_STATISTIC.search(name))
+            follows_its_like = place and array.ndim == 1 and arrays[place - 1].shape == array.shape
+            if not is_whole and follows_its_like and array.any() and (array >= 0).all():
+                is_whole, chosen[-1] = True, False
+        chosen.append(not is_whole)
+    return chosen
 
 
 def _steps(scales: Vector, layout: _Layout) -> NDArray[np.float64]:

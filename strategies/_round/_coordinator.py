@@ -1,6 +1,6 @@
 """One round from the server's side, whichever Flower API carries the messages.
 
-A wrapper registers new nodes, then calls `select`, `allocate` and `record_replies`, in that order.
+A wrapper registers new nodes, then calls `select`, `allocate`, `record_replies` and `close_round`.
 """
 
 import dataclasses
@@ -8,29 +8,35 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from logging import WARNING
+from typing import Any
 
 import numpy as np
 from flwr.common.logger import log
+from numpy.typing import NDArray
 
 from allocator import Problem, solve
-from allocator._internal import Floats, Ints, _cost
+from allocator._internal import Floats, Ints
 from strategies._cell import _keyed_random
 from strategies._ledger._account import UNKNOWN_DEVICE, RoundAccount, Row
+from strategies._ledger._ledger import last_account
 from strategies._round import _protocol
-from strategies._round._compression import Model, upload_bits
+from strategies._round._compression import upload_bits
 from strategies._round._devices import Devices, known_or_typical
+from strategies._round._forecast import Task
 from strategies._round._grant import Grant, Work, spend
 from strategies._round._options import Options
-from strategies._round._planner import Plan, Planner, Task
+from strategies._round._planner import Plan, Planner
 from strategies._round._protocol import Answer, Failure, Instruction, Report
 from strategies._round._registry import NodeRegistry
 from strategies._round._selection import Candidates
+from strategies._round._work._advice import WorkAdvice
 
 # Sends each node its instruction, and gives back each node's answer.
 Exchange = Callable[[Mapping[int, Instruction]], Mapping[int, Answer]]
 
 NO_REPLY = Failure("lost", "no reply came in time")
 NO_LOSS = Failure("polled", "its evaluate handler gave no number named like 'loss'")
+NO_MODEL = "the inner strategy returned no model from this round"
 # A loss is one 32-bit number.
 POLL_BITS = 32.0
 
@@ -38,6 +44,7 @@ POLL_BITS = 32.0
 @dataclass
 class _Round:
     task: Task
+    model_values: int = 0
     # Nodes and devices that were offered, and could not take part.
     left_out: list[Row] = field(default_factory=list)
     poll_energy_j: dict[int, float] = field(default_factory=dict)
@@ -57,6 +64,11 @@ class Coordinator:
         self._weight_key = weight_key
         self._round = _Round(Task(0, 0.0, None))
         self._warned: set[tuple[int, str]] = set()
+        self._advice = WorkAdvice()
+
+    @property
+    def current_round(self) -> int:
+        return self._round.task.server_round
 
     def restore(self, rows: Iterable[Row]) -> None:
         """Take up a run where its ledger ends."""
@@ -65,14 +77,25 @@ class Coordinator:
             if row.device_index != UNKNOWN_DEVICE:
                 self.devices.make_room(row.device_index)
                 self.devices.learn(row)
-                if str(row.device) != str(row.device_index):
-                    self.registry.name(row.device_index, str(row.device))
+                self.registry.restore_name(row.device_index, row.device)
 
-    def select(self, server_round: int, nodes: Sequence[int], model: Model, poll: Exchange) -> list[int]:
+    def expect_upload(self, payload_bits: float) -> None:
+        """Take this size as known for every device, until it reports another."""
+        self.devices.payload_bits[:] = payload_bits
+
+    def has_charge(self, node: int) -> bool:
+        device = self.registry.device_of.get(node)
+        return device is None or bool(self.devices.battery_left_j[device] > 0.0)
+
+    def select(
+        self, server_round: int, nodes: Sequence[int], model: Mapping[str, NDArray[Any]], poll: Exchange
+    ) -> list[int]:
         """Open a round, and give the nodes among `nodes` that should train."""
         options, registry = self.options, self.registry
         payload_bits = options.payload_bits or upload_bits(model, options.compression)
-        self._round = _Round(Task(server_round, payload_bits, options.deadline_s, options.local_iterations))
+        deadline_s, is_fixed = options.deadline_in(server_round), options.payload_bits is not None
+        task = Task(server_round, payload_bits, deadline_s, options.local_iterations, is_fixed)
+        self._round = _Round(task, sum(array.size for array in model.values()))
         offered = registry.devices_of(nodes)
         if len(offered) < len(nodes):
             refusals = ((node, registry.refused[node]) for node in nodes if node in registry.refused)
@@ -111,10 +134,12 @@ class Coordinator:
         """Book the round, and give the row of each node that had a grant."""
         state = self._round
         plan = state.plan
-        rows = {
-            device: self._row(plan, grant, self._report(plan, device, answers))
-            for device, grant in plan.grants.items()
-        }
+        reports = {device: self._report(plan, device, answers) for device in plan.grants}
+        rows = {device: self._row(plan, plan.grants[device], report) for device, report in reports.items()}
+        is_default = self.devices.is_to_be_counted(np.array(list(reports), dtype=np.int64))
+        for report, has_default_cycles in zip(reports.values(), is_default.tolist(), strict=True):
+            if report.spending.status in _protocol.REPORTED_STATUSES:
+                self._advice.consider(report, has_default_cycles, state.model_values)
         idle = [self._idle_row(d, "excluded") for d in plan.gain if d not in plan.grants]
         idle += [self._idle_row(d, "polled") for d in state.poll_energy_j if d not in plan.gain]
         booked = sorted([*rows.values(), *idle, *state.left_out], key=lambda row: row.device_index)
@@ -127,6 +152,30 @@ class Coordinator:
         if not any(row.status == "ok" for row in booked):
             self._stop_if_nobody_is_left(online())
         return {self.registry.node_of[device]: row for device, row in rows.items()}
+
+    def close_round(self, is_aggregated: bool = True) -> None:
+        """`is_aggregated` says whether the inner strategy gave a new model."""
+        ledger = self.options.ledger
+        account = last_account(ledger)
+        if is_aggregated or not account.totals["aggregated"]:
+            ledger._close_round()
+            return
+        rows = [
+            row._replace(status="rejected", note=NO_MODEL) if row.status == "ok" else row
+            for row in account.rows
+        ]
+        ledger._close_round(dataclasses.replace(account, rows=rows))
+        if (UNKNOWN_DEVICE, NO_MODEL) not in self._warned:
+            self._warned.add((UNKNOWN_DEVICE, NO_MODEL))
+            log(
+                WARNING,
+                "Round %s: %s updates arrived, but %s. The ledger books such updates as rejected. Flower's "
+                "privacy wrappers do this if a reply is an error, or with an accountant, if the replies are "
+                "not num_sampled_clients in number. Deadlines, batteries and selection can cause both.",
+                account.round,
+                account.totals["aggregated"],
+                NO_MODEL,
+            )
 
     def _candidates(self, devices: Ints, poll: Exchange) -> Candidates:
         server_round = self._round.task.server_round
@@ -151,7 +200,9 @@ class Coordinator:
             planned = self.options.local_iterations or 1.0
             iterations = float(known_or_typical(self.devices.local_iterations, devices, planned).mean())
             deadline_s *= forward_share / (forward_share + max(iterations, 1.0))
-        task = Task(state.task.server_round, POLL_BITS, deadline_s, forward_share, is_poll=True)
+        task = Task(
+            state.task.server_round, POLL_BITS, deadline_s, forward_share, is_payload_fixed=True, is_poll=True
+        )
         plan = self._planner.plan(task, self.devices.with_charge(devices))
         answers = exchange(
             self._instructions(
@@ -184,10 +235,23 @@ class Coordinator:
     def _instructions(self, plan: Plan, terms: Instruction) -> dict[int, Instruction]:
         if self._weight_key != "num-examples":
             terms = terms | {"weight_key": self._weight_key}
-        return {
-            self.registry.node_of[device]: {k: v for k, v in vars(grant).items() if v != math.inf} | terms
+        instructions = {
+            device: {k: v for k, v in vars(grant).items() if v != math.inf} | terms
             for device, grant in plan.grants.items()
         }
+        if (basis := self.devices.fleet._cycles_basis) is not None:
+            devices = np.array(list(plan.grants), dtype=np.int64)
+            devices = devices[self.devices.has_default_cycles(devices)]
+            scaling = {"basis_flops": float(basis.flops_per_sample)} | (
+                {} if basis.is_counted else {"count_flops": True}
+            )
+            for device, scale in zip(
+                devices.tolist(), self.devices.expected_work_scale(devices).tolist(), strict=True
+            ):
+                instructions[device] |= scaling
+                if "poll" in terms:  # an evaluation that cannot be counted costs its share of the training
+                    instructions[device]["work_scale"] = scale
+        return {self.registry.node_of[device]: instruction for device, instruction in instructions.items()}
 
     def _report(self, plan: Plan, device: int, answers: Mapping[int, Answer]) -> Report:
         """The device's own report. Without a valid one, it is charged for all the work that was planned."""
@@ -213,7 +277,6 @@ class Coordinator:
             round=grant.server_round,
             device=self.devices.label(grant.device),
             gain=grant.gain,
-            cycles=_cost.round_cycles(work.local_iterations, grant.cycles_per_sample, work.samples),
             frequency_hz=grant.frequency_hz,
             power_w=grant.power_w,
             bandwidth_hz=grant.bandwidth_hz,
@@ -226,6 +289,7 @@ class Coordinator:
             train_loss=report.loss,
             device_index=grant.device,
             note=report.remark or self._round.poll_remark.get(grant.device, ""),
+            work_source=report.source,
             **work._asdict(),
             **spending._asdict(),
         )

@@ -4,8 +4,9 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from allocator._internal import Floats, Ints, _paper, db_to_ratio, dbm_to_w
+from allocator._internal import Floats, Ints, _cost, _paper, db_to_ratio, dbm_to_w
 from strategies._cell._fleet import COLUMNS, MAX_DEVICES, Fleet
 from strategies._files._checks import check_range, is_number
 from strategies._ledger._account import Row
@@ -16,7 +17,7 @@ _DECIBEL_FACTS = {
     "p-min-dbm": ("p-min-w", dbm_to_w),
     "p-max-dbm": ("p-max-w", dbm_to_w),
 }
-_LEARNED = ("battery_left_j", "samples", "local_iterations", "payload_bits", "loss", "last_round")
+_LEARNED = ("battery_left_j", "samples", "local_iterations", "payload_bits", "cycles", "loss", "last_round")
 
 
 class Devices:
@@ -25,6 +26,7 @@ class Devices:
     def __init__(self, fleet: Fleet | None, seed: int) -> None:
         self._most = MAX_DEVICES if fleet is None else len(fleet)
         self._seed = seed
+        self._has_scaled_work = False
         self.names: dict[int, str] = dict(enumerate(fleet.names)) if fleet and fleet.names else {}
         # A copy, since nodes may report their own gain and limits.
         self._start(Fleet.random(seed=seed) if fleet is None else dataclasses.replace(fleet))
@@ -35,6 +37,7 @@ class Devices:
         self.samples = np.full(len(fleet), np.nan) if fleet.samples is None else fleet.samples.copy()
         self.local_iterations = np.full(len(fleet), np.nan)
         self.payload_bits = np.full(len(fleet), np.nan)
+        self.cycles = np.full(len(fleet), np.nan)
         self.loss = np.full(len(fleet), np.nan)
         self.last_round = np.zeros(len(fleet), dtype=np.int64)
         self._update_largest_battery()
@@ -95,12 +98,40 @@ class Devices:
             self.payload_bits[device] = row.payload_bits
             # Planning for no work would grant a frequency at which any real work takes for ever.
             if row.cycles > 0.0:
-                self.samples[device], self.local_iterations[device] = row.samples, row.local_iterations
+                samples, iterations = row.samples or 1.0, row.local_iterations or 1.0
+                self.samples[device], self.local_iterations[device] = samples, iterations
+                self.cycles[device] = row.cycles
+                nominal = _cost.round_cycles(iterations, self.fleet.cycles_per_sample[device], samples)
+                self._has_scaled_work |= row.cycles != nominal
         if row.status == "ok" and row.train_loss is not None:
             self.loss[device] = row.train_loss
 
     def with_charge(self, devices: Ints) -> Ints:
         return devices if self.largest_battery_j is None else devices[self.battery_left_j[devices] > 0.0]
+
+    def has_default_cycles(self, devices: Ints | slice) -> NDArray[np.bool_]:
+        """Whether their cycles follow the FLOPs that they perform."""
+        cycles_per_sample, basis = self.fleet.cycles_per_sample[devices], self.fleet._cycles_basis
+        is_default: NDArray[np.bool_] = cycles_per_sample == (
+            np.nan if basis is None else basis.cycles_per_sample[devices]
+        )
+        return is_default
+
+    def is_to_be_counted(self, devices: Ints) -> NDArray[np.bool_]:
+        basis = self.fleet._cycles_basis
+        return self.has_default_cycles(devices) & (basis is not None and not basis.is_counted)
+
+    def work_scales(self) -> Floats:
+        """The cycles that each device really needed, over what its samples and iterations would suggest."""
+        nominal = _cost.round_cycles(self.local_iterations, self.fleet.cycles_per_sample, self.samples)
+        return np.where(self.has_default_cycles(slice(None)), self.cycles / nominal, np.nan)
+
+    def expected_work_scale(self, devices: Ints) -> Floats:
+        if not self._has_scaled_work:
+            return np.ones(len(devices))
+        return np.where(
+            self.has_default_cycles(devices), known_or_typical(self.work_scales(), devices, 1.0), 1.0
+        )
 
     def expected_samples(self, devices: Ints) -> Floats:
         return known_or_typical(self.samples, devices, _paper.SAMPLES)

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from numpy.typing import NDArray
+
 from strategies._ledger._account import RoundAccount
 from strategies._ledger._ledger import last_account
 from strategies._round import _protocol
-from strategies._round._compression import Model, upload_bits
+from strategies._round._compression import upload_bits
 from strategies._round._coordinator import Coordinator
 from strategies._round._grant import Work, spend
 from strategies._round._options import Options
 from strategies._round._protocol import Instruction, Report, Response
+from strategies._round._work._measure import computation
 
 # Takes each polled device's status, and gives each one's loss.
 PolledLosses = Callable[[Mapping[int, str]], Mapping[int, float]]
@@ -19,13 +22,14 @@ PolledLosses = Callable[[Mapping[int, str]], Mapping[int, float]]
 class DryRun:
     """`options` are a wrapper's, with `local_iterations` and a fleet that has `samples`."""
 
-    def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: Mapping[str, NDArray[Any]], options: Mapping[str, Any]) -> None:
         chosen = Options(**options)
         assert chosen.fleet is not None and chosen.fleet.samples is not None
         self._samples: list[float] = chosen.fleet.samples.tolist()
         self._nodes = list(range(len(chosen.fleet)))
         self._model, self._upload_bits = model, upload_bits(model, chosen.compression)
         self._coordinator = Coordinator(chosen)
+        self._coordinator.expect_upload(self._upload_bits)
         self._coordinator.registry.register({n: _protocol.PROBE | {"partition-id": n} for n in self._nodes})
 
     @property
@@ -50,14 +54,16 @@ class DryRun:
         selected = coordinator.select(server_round, self._nodes, self._model, poll)
         reports = self._reports(coordinator.allocate(selected))
         coordinator.record_replies(_responses(reports, train_losses), lambda: self._nodes)
+        coordinator.close_round()
         return last_account(coordinator.options.ledger)
 
     def _reports(self, instructions: Mapping[int, Instruction]) -> dict[int, Report]:
         reports = {}
         for device, instruction in instructions.items():
             payload_bits = instruction.get("payload_bits") or self._upload_bits
-            work = Work(self._samples[device], instruction["local_iterations"], payload_bits)
-            reports[device] = Report(work, spend(_protocol.grant_in(instruction), work))
+            done = computation(instruction, {}, self._samples[device], None, 0)
+            work = Work(done.samples, done.local_iterations, payload_bits, done.cycles)
+            reports[device] = Report(work, spend(_protocol.grant_in(instruction), work), source=done.source)
         return reports
 
 

@@ -33,6 +33,7 @@ class Work(NamedTuple):
     samples: float
     local_iterations: float
     payload_bits: float
+    cycles: float
 
 
 class Spending(NamedTuple):
@@ -45,9 +46,8 @@ class Spending(NamedTuple):
 
 def spend(grant: Grant, work: Work) -> Spending:
     """Compute, then upload, until done (`ok`), out of time (`late`) or out of charge (`drained`)."""
-    cycles = _cost.round_cycles(work.local_iterations, grant.cycles_per_sample, work.samples)
-    compute_s = _cost.compute_time_s(cycles, grant.frequency_hz)
-    compute_j = _cost.compute_energy_j(grant.kappa, cycles, grant.frequency_hz)
+    compute_s = _cost.compute_time_s(work.cycles, grant.frequency_hz)
+    compute_j = _cost.compute_energy_j(grant.kappa, work.cycles, grant.frequency_hz)
     upload_s = float(
         _cost.upload_time_s(
             work.payload_bits, grant.gain, grant.power_w, grant.bandwidth_hz, grant.noise_w_per_hz

@@ -1,15 +1,19 @@
 """The options that both wrappers share."""
 
 import reprlib
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from allocator import Method, Problem, solve
-from allocator._internal import _paper
+from allocator._internal import _paper, dbm_to_w
 from strategies._cell._channel import Channel, ChannelEstimate, RadioChannel
 from strategies._cell._fleet import Fleet
 from strategies._files._checks import check_count, check_positive
+from strategies._files._unit_checks import UnitCheck, above, below, failed_unit_checks
 from strategies._ledger._ledger import Ledger
 from strategies._round._compression import Compression
 from strategies._round._selection import Selection
@@ -24,6 +28,26 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "compression": (Compression | None, "Compression(bits=8)"),
     "ledger": (Ledger, "Ledger(tensorboard_dir='logs')"),
 }
+_UNIT_CHECKS = {
+    "bandwidth_hz": (
+        UnitCheck(below(1e3), "That looks like MHz, not Hz: 20 MHz is 20e6."),
+        UnitCheck(below(1.1e5), "That looks like kHz, not Hz: 20 MHz is 20e6."),
+        UnitCheck(above(5e9), "That is over 5 GHz. Give the width of the band in Hz, such as 20e6."),
+    ),
+    "noise_w_per_hz": (
+        UnitCheck(
+            above(dbm_to_w(-140.0)),
+            "That looks like the noise power of a whole band, not a noise density. Divide it by the "
+            "bandwidth: -101 dBm over 20 MHz is 3.98e-21 W/Hz.",
+        ),
+        UnitCheck(below(dbm_to_w(-185.0)), "That is far below thermal noise, which is 3.98e-21 W/Hz."),
+    ),
+    "payload_bits": (UnitCheck(below(500.0), "That looks like kbit or Mbit, not bits."),),
+}
+
+
+class OptionUnitWarning(UserWarning):
+    """An option looks as if it were given in another unit than its name says."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +56,7 @@ class Options:
     method: str | Method = "optimal"
     method_options: Mapping[str, Any] = field(default_factory=dict)
     energy_weight: float = _paper.ENERGY_WEIGHT
-    deadline_s: float | None = None
+    deadline_s: float | Callable[[int], float | None] | None = None
     bandwidth_hz: float = _paper.BANDWIDTH_HZ
     noise_w_per_hz: float = _paper.NOISE_W_PER_HZ
     seed: int = 0
@@ -60,7 +84,25 @@ class Options:
             raise ValueError(
                 f"Sparing batteries needs a method that weighs devices. Choose from {_WEIGHS_DEVICES}."
             )
+        if isinstance(self.deadline_s, list | tuple):
+            raise ValueError(
+                f"deadline_s is {reprlib.repr(self.deadline_s)}. Give one number, or a function of the "
+                "round, such as lambda server_round: deadlines[server_round - 1]."
+            )
         self._try_method()
+
+    def deadline_in(self, server_round: int) -> float | None:
+        if not callable(self.deadline_s):
+            return self.deadline_s
+        if (deadline_s := self.deadline_s(server_round)) is not None:
+            check_positive(f"deadline_s({server_round})", deadline_s)
+        return None if deadline_s is None else float(deadline_s)
+
+    def warn_of_units(self) -> None:
+        for name, checks in _UNIT_CHECKS.items():
+            if (value := getattr(self, name)) is not None:
+                for check, _ in failed_unit_checks(checks, np.array([value], dtype=float)):
+                    warnings.warn(f"{name} is {value:g}. {check.advice}", OptionUnitWarning, stacklevel=3)
 
     def _try_method(self) -> None:
         """Find a mistake before the clients start, on a problem that any method can solve."""
@@ -71,6 +113,7 @@ class Options:
             "bandwidth_hz": self.bandwidth_hz,
             "noise_w_per_hz": self.noise_w_per_hz,
         }
-        Problem(**cell, energy_weight=self.energy_weight, deadline_s=self.deadline_s)
+        deadline_s = None if callable(self.deadline_s) else self.deadline_s
+        Problem(**cell, energy_weight=self.energy_weight, deadline_s=deadline_s)
         if isinstance(self.method, str):
             solve(Problem(**cell), self.method, **self.method_options)

@@ -10,25 +10,13 @@ from allocator._internal import DEVICE_FIELDS, RANDOM_METHODS, TOLERANCE, Floats
 from strategies._cell import _keyed_random
 from strategies._cell._channel import RadioChannel
 from strategies._cell._fleet import LIMITS
-from strategies._round._devices import Devices, known_or_typical
+from strategies._round._devices import Devices
+from strategies._round._forecast import Forecast, Mask, Task
 from strategies._round._grant import Grant, Work
 from strategies._round._options import Options
 
 # Keeps an almost empty battery from making the round endless.
 _MAX_BATTERY_WEIGHT = 100.0
-# The share of a deadline that computing may take at full speed, where the sample count is a guess.
-_MAX_GUESSED_SHARE = 0.5
-
-
-@dataclass(frozen=True)
-class Task:
-    """What devices are asked to do. `local_iterations` is None where each does what it did last."""
-
-    server_round: int
-    payload_bits: float
-    deadline_s: float | None
-    local_iterations: float | None = None
-    is_poll: bool = False
 
 
 @dataclass
@@ -48,16 +36,16 @@ class Planner:
         self._devices = devices
         self._last_solved: tuple[object, Allocation] | None = None
 
-    def problem(self, task: Task, devices: Ints) -> Problem:
+    def problem(self, task: Task, devices: Ints, work: Forecast | None = None) -> Problem:
         """The problem as the allocator sees it."""
         options, fleet = self._options, self._devices.fleet
         measured = self._gains(devices, options.estimate.measured_round(task.server_round))
-        samples, iterations, payload_bits = self._expected_work(task, devices)
+        work = work or Forecast.of(task, self._devices, devices)
         return Problem(
             gain=options.estimate.distort(measured, devices, task.server_round, options.seed),
             # A device with no work still needs a grant.
-            cycles=np.maximum(_cost.round_cycles(iterations, fleet.cycles_per_sample[devices], samples), 1.0),
-            payload_bits=np.maximum(payload_bits, 1.0),
+            cycles=np.maximum(work.cycles, 1.0),
+            payload_bits=np.maximum(work.payload_bits, 1.0),
             device_energy_weight=self._battery_weights(devices),
             noise_w_per_hz=options.noise_w_per_hz,
             bandwidth_hz=options.bandwidth_hz,
@@ -69,20 +57,33 @@ class Planner:
     def plan(self, task: Task, devices: Ints) -> Plan:
         if not devices.size:
             return Plan()
-        problem = self.problem(task, devices)
+        work = Forecast.of(task, self._devices, devices)
+        problem = self.problem(task, devices, work)
         plan = Plan(
             gain=dict(zip(devices.tolist(), self._gains(devices, task.server_round).tolist(), strict=True)),
             estimated_gain=dict(zip(devices.tolist(), problem.gain.tolist(), strict=True)),
         )
-        admitted = devices[_within_deadline(problem)]
-        while admitted.size:
+        # A guess must not shut a device out, or its true work would never be learnt. Nor may it take
+        # another's place, so a lowered guess gets only the band that is left.
+        is_guessed = work.is_payload_guessed | work.is_work_guessed
+        is_admitted = _admit(problem, _admit(problem, np.zeros(len(devices), bool), ~is_guessed), is_guessed)
+        while (is_stuck := ~is_admitted & work.can_be_lowered).any():
+            work = work.lowered(is_stuck, _upload_takes_longer(problem))
+            problem = self.problem(task, devices, work)
+            is_admitted = _admit(problem, is_admitted, is_stuck)
+        while (admitted := np.flatnonzero(is_admitted)).size:
+            cohort = problem if is_admitted.all() else self.problem(task, devices[admitted], work[admitted])
             try:
-                cohort = problem if admitted.size == devices.size else self.problem(task, admitted)
-                self._grant(plan, task, admitted, self._solve(task, cohort))
+                self._grant(plan, task, devices[admitted], work[admitted], self._solve(task, cohort))
                 break
             except InfeasibleError as error:
                 # A method short of the optimum may serve fewer devices than the band could.
-                admitted = np.delete(admitted, error.device)
+                is_slowest = np.arange(len(devices)) == admitted[error.device]
+                if (is_slowest & work.can_be_lowered).any():
+                    work = work.lowered(is_slowest, _upload_takes_longer(problem))
+                    problem = self.problem(task, devices, work)
+                else:
+                    is_admitted &= ~is_slowest
         return plan
 
     def why_deadline_is_hopeless(self, task: Task, devices: Ints) -> str | None:
@@ -90,15 +91,14 @@ class Planner:
         channel, estimate = self._options.channel, self._options.estimate
         if (
             task.deadline_s is None
+            or callable(self._options.deadline_s)
             or estimate.error_db
             or not (isinstance(channel, RadioChannel) and channel.is_static)
         ):
             return None
-        problem = self.problem(task, devices)
-        cycles = np.where(np.isnan(self._devices.samples[devices]), 0.0, problem.cycles)
-        alone_s = _cost.compute_time_s(cycles, problem.f_max_hz) + _cost.upload_time_s(
-            problem.payload_bits, problem.gain, problem.p_max_w, problem.bandwidth_hz, problem.noise_w_per_hz
-        )
+        work = Forecast.of(task, self._devices, devices)
+        compute_s, upload_s = _times_at_full_speed_s(self.problem(task, devices, work), 1.0)
+        alone_s = compute_s * ~work.is_work_guessed + upload_s * ~work.is_payload_guessed
         if alone_s.min() <= task.deadline_s:
             return None
         return (
@@ -117,22 +117,6 @@ class Planner:
                 "It must give one linear gain above 0 for each."
             )
         return gain
-
-    def _expected_work(self, task: Task, devices: Ints) -> tuple[Floats, Floats, Floats]:
-        known = self._devices
-        iterations, payload_bits = known.local_iterations[devices], known.payload_bits[devices]
-        if task.is_poll:
-            iterations[:] = payload_bits[:] = np.nan
-        if task.local_iterations is None:
-            iterations = known_or_typical(known.local_iterations, devices, 1.0)
-        iterations = np.where(np.isnan(iterations), task.local_iterations or 1.0, iterations)
-        samples = known.expected_samples(devices)
-        if task.deadline_s is not None and (guessed := np.isnan(known.samples[devices])).any():
-            # A guess must not shut a device out, or its true count would never be learnt.
-            cycles = _cost.round_cycles(iterations, known.fleet.cycles_per_sample[devices], samples)
-            share = _cost.compute_time_s(cycles, known.fleet.f_max_hz[devices]) / task.deadline_s
-            samples = np.where(guessed, samples / np.maximum(share / _MAX_GUESSED_SHARE, 1.0), samples)
-        return samples, iterations, np.where(np.isnan(payload_bits), task.payload_bits, payload_bits)
 
     def _battery_weights(self, devices: Ints) -> Floats | float:
         """A joule counts for more as a battery empties: the largest capacity over the charge left."""
@@ -155,7 +139,9 @@ class Planner:
             self._last_solved = posed, solve(problem, options.method, **options.method_options)
         return self._last_solved[1]
 
-    def _grant(self, plan: Plan, task: Task, devices: Ints, allocation: Allocation) -> None:
+    def _grant(
+        self, plan: Plan, task: Task, devices: Ints, expected: Forecast, allocation: Allocation
+    ) -> None:
         fleet = self._devices.fleet
         columns = np.column_stack(
             [
@@ -165,7 +151,7 @@ class Planner:
                 fleet.kappa[devices],
                 fleet.cycles_per_sample[devices],
                 self._devices.battery_left_j[devices],
-                *self._expected_work(task, devices),
+                *(getattr(expected, name) for name in Work._fields),
             ]
         )
         plan.gap = allocation.gap
@@ -187,12 +173,28 @@ class Planner:
             )
 
 
-def _within_deadline(problem: Problem) -> Ints:
-    """The positions of as many devices as can meet the deadline together: those that need least band."""
-    if problem.deadline_s is None:
-        return np.arange(len(problem))
+def _times_at_full_speed_s(problem: Problem, band_share: float) -> tuple[Floats, Floats]:
+    """Each device's time to compute, and to upload on this share of the band."""
+    bandwidth_hz = band_share * problem.bandwidth_hz
+    return _cost.compute_time_s(problem.cycles, problem.f_max_hz), _cost.upload_time_s(
+        problem.payload_bits, problem.gain, problem.p_max_w, bandwidth_hz, problem.noise_w_per_hz
+    )
+
+
+def _upload_takes_longer(problem: Problem) -> Mask:
+    compute_s, upload_s = _times_at_full_speed_s(problem, 1.0 / len(problem))
+    return upload_s > compute_s
+
+
+def _admit(problem: Problem, is_admitted: Mask, is_waiting: Mask) -> Mask:
+    """Add as many waiting devices as can meet the deadline with the admitted: those that need least band."""
+    if problem.deadline_s is None or not is_waiting.any():
+        return is_admitted | is_waiting
     from allocator._internal import least_bandwidth_hz
 
-    need_hz = least_bandwidth_hz(problem, problem.deadline_s)
-    order = np.argsort(need_hz, kind="stable")
-    return np.sort(order[np.cumsum(need_hz[order]) <= problem.bandwidth_hz * (1.0 + TOLERANCE)])
+    need_hz, waiting = least_bandwidth_hz(problem, problem.deadline_s), np.flatnonzero(is_waiting)
+    free_hz = problem.bandwidth_hz * (1.0 + TOLERANCE) - need_hz[is_admitted].sum()
+    order = waiting[np.argsort(need_hz[waiting], kind="stable")]
+    is_admitted = is_admitted.copy()
+    is_admitted[order[np.cumsum(need_hz[order]) <= free_hz]] = True
+    return is_admitted

@@ -40,6 +40,13 @@ _GRANT_FIELDS = tuple(field.name for field in dataclasses.fields(Grant))
 _FIGURES = (*Work._fields, *Spending._fields[1:])
 # The server turns `ok` into `rejected` where a reply does not fit the others.
 REPORTED_STATUSES = ("ok", "late", "drained", "diverged", "rejected")
+# How a device's cycles are known.
+COUNTED, REPORTED, ASSUMED = WORK_SOURCES = ("counted", "reported", "assumed")
+_TEXTS = ("remark", "source", "epochs_lookalike", "count_failure")
+
+
+class InvalidReplyError(Exception):
+    """The handler's reply cannot be priced."""
 
 
 class Failure(NamedTuple):
@@ -57,6 +64,9 @@ class Report(NamedTuple):
     spending: Spending
     loss: float | None = None
     remark: str = ""
+    source: str = ASSUMED
+    epochs_lookalike: str = ""
+    count_failure: str = ""
 
 
 def grant_in(instruction: Instruction) -> Grant:
@@ -65,8 +75,7 @@ def grant_in(instruction: Instruction) -> Grant:
 
 def response_of(report: Report) -> Response:
     response = report.work._asdict() | report.spending._asdict()
-    if report.remark:
-        response["remark"] = report.remark
+    response |= {name: text for name in _TEXTS if (text := getattr(report, name))}
     return response if report.loss is None else response | {"loss": report.loss}
 
 
@@ -82,9 +91,11 @@ def read_report(response: Response) -> Report | Failure:
     if response.get("status") not in REPORTED_STATUSES:
         return Failure("invalid", f"it reported the status {response.get('status')!r}")
     loss = float(response["loss"]) if is_number(response.get("loss")) else None
-    return Report(
-        Work(*numbers[:3]), Spending(response["status"], *numbers[3:]), loss, str(response.get("remark", ""))
-    )
+    if response.get("source") not in WORK_SOURCES:
+        return Failure("invalid", f"it reported the source of its work as {response.get('source')!r}")
+    work, spent = numbers[: len(Work._fields)], numbers[len(Work._fields) :]
+    texts = {name: str(response.get(name, "")) for name in _TEXTS}
+    return Report(Work(*work), Spending(response["status"], *spent), loss, **texts)
 
 
 def rejected(response: Response, reason: str) -> Response:

@@ -2,18 +2,21 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from logging import WARNING
 
 import numpy as np
 from flwr.common.logger import log
 
 from allocator._internal import Ints
+from strategies._files._checks import is_number
 from strategies._round._devices import Devices
 from strategies._round._protocol import NAME_KEY, Answer, Failure, Response
 
 MOD_ADVICE = (
     "Add `accounting_mod` first in its mods: `ClientApp(mods=[accounting_mod])`, "
-    "after `from strategies import accounting_mod`."
+    "after `from strategies import accounting_mod`. Under start_simulation, which takes no mods, pass "
+    "`client_fn=strategies.with_accounting(client_fn)`."
 )
 
 
@@ -21,6 +24,8 @@ class NodeRegistry:
     def __init__(self, devices: Devices) -> None:
         self._devices = devices
         self._device_named = {name: device for device, name in devices.names.items()}
+        # Devices of a restored run whose names, such as 007, were read back as numbers.
+        self._device_numbered: dict[float, int] = {}
         self.device_of: dict[int, int] = {}
         self.node_of: dict[int, int] = {}
         # Nodes that cannot take part, and why.
@@ -45,6 +50,13 @@ class NodeRegistry:
         """Keep a device for the node of this name, unless it has a name already."""
         if device not in self._devices.names:
             self._devices.names[device], self._device_named[name] = name, device
+
+    def restore_name(self, device: int, label: object) -> None:
+        if isinstance(label, str):
+            if label != str(device):
+                self.name(device, label)
+        elif is_number(label) and label != device:
+            self._device_numbered[float(str(label))] = device
 
     def devices_of(self, nodes: Sequence[int]) -> Ints:
         """The known nodes' devices, in order. Cached, so that a large steady fleet costs little per round."""
@@ -94,6 +106,8 @@ class NodeRegistry:
             name = str(node_facts[NAME_KEY])
             if name in self._device_named:
                 return self._device_named[name]
+            with suppress(KeyError, ValueError):
+                return self._device_numbered[float(name)]
             if self._devices.fleet.names is not None:
                 raise ValueError(f"the fleet has no device named {name!r}. Use one of its names.")
         number = node_facts.get("partition-id")
@@ -103,7 +117,11 @@ class NodeRegistry:
 
     def _free_device(self) -> int:
         # A name that a node gave in an earlier run keeps its device for that node.
-        kept = self._devices.names if self._devices.fleet.names is None else {}
+        kept = (
+            {*self._devices.names, *self._device_numbered.values()}
+            if self._devices.fleet.names is None
+            else ()
+        )
         return next(d for d in itertools.count() if d not in self.node_of and d not in kept)
 
     def _refuse(self, node: int, failure: Failure) -> None:

@@ -17,10 +17,24 @@ from strategies._files._checks import check_count, check_range
 class Candidates:
     """What a selection may know. Each function takes an array of devices, and gives a value for each.
 
-    `problem` is the allocation problem that they would pose, at the gains that the allocator sees.
-    `last_loss` is the training loss in their last upload, or NaN. `last_round` is their last turn, or 0.
-    `poll_loss(devices, forward_share)` has them evaluate the current model, and charges each that share of a
-    local iteration and a 32-bit upload. It is NaN where that fails.
+    Attributes:
+        server_round: The round, from 1.
+        devices: The numbers of the devices on offer that have charge, in rising order.
+        rng: A NumPy generator, keyed by the seed and the round.
+        problem: The allocation problem that they would pose, at the gains that the allocator sees.
+        samples: Their sample counts, known or guessed.
+        last_loss: The training loss in their last upload, or NaN.
+        last_round: Their last turn, or 0.
+        poll_loss: `poll_loss(devices, forward_share)` has them evaluate the current model, and charges each
+            for that and a 32-bit upload. Work that cannot be counted is taken to be that share of a local
+            iteration. It is NaN where the poll fails.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from strategies import Candidates, ResourceAware
+        >>> def longest_waiting(candidates: Candidates):
+        ...     return candidates.devices[candidates.last_round(candidates.devices).argsort()[:10]]
+        >>> strategy = ResourceAware(FedAvg(), selection=longest_waiting)
     """
 
     server_round: int
@@ -34,7 +48,12 @@ class Candidates:
 
 
 class Selection(Protocol):
-    """Returns some of `candidates.devices`."""
+    """Any function that takes `Candidates` and returns some of `candidates.devices`.
+
+    Example:
+        >>> from strategies import Selection
+        >>> every_other: Selection = lambda candidates: candidates.devices[candidates.server_round % 2 :: 2]
+    """
 
     def __call__(self, candidates: Candidates, /) -> ArrayLike: ...
 
@@ -53,7 +72,16 @@ class _Counted:
 
 @dataclass(frozen=True)
 class RandomSelection(_Counted):
-    """`count` devices, uniformly."""
+    """Select devices uniformly at random.
+
+    Args:
+        count: The devices to select in each round.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from strategies import RandomSelection, ResourceAware
+        >>> strategy = ResourceAware(FedAvg(), selection=RandomSelection(10))
+    """
 
     def __call__(self, candidates: Candidates, /) -> Ints:
         devices = candidates.devices
@@ -62,7 +90,16 @@ class RandomSelection(_Counted):
 
 @dataclass(frozen=True)
 class BestChannel(_Counted):
-    """The `count` devices with the highest gain, as the allocator sees it."""
+    """Select the devices with the highest gain, as the allocator sees it.
+
+    Args:
+        count: The devices to select in each round.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from strategies import BestChannel, ResourceAware
+        >>> strategy = ResourceAware(FedAvg(), selection=BestChannel(10))
+    """
 
     def __call__(self, candidates: Candidates, /) -> Ints:
         return self._best(candidates.devices, candidates.problem(candidates.devices).gain)
@@ -70,10 +107,19 @@ class BestChannel(_Counted):
 
 @dataclass(frozen=True)
 class PowerOfChoice(_Counted):
-    """Poll `pool` devices (twice `count` by default), drawn by their samples, and take the highest losses.
+    """Poll a pool of devices, drawn in proportion to their samples, and take the highest losses.
 
     After Cho, Wang and Joshi's power-of-choice. The clients need an evaluate handler that reports a loss.
-    `forward_share` is what evaluating costs, as a share of a local iteration.
+
+    Args:
+        count: The devices to select in each round.
+        pool: The devices to poll. By default twice `count`.
+        forward_share: What evaluating costs where it is not counted, as a share of a local iteration.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from strategies import PowerOfChoice, ResourceAware
+        >>> strategy = ResourceAware(FedAvg(), selection=PowerOfChoice(10, pool=25))
     """
 
     pool: int | None = None
@@ -99,8 +145,17 @@ class PriceAware(_Counted):
     """The `count` devices that offer most for what they would add to the round's objective.
 
     A device offers its samples, times its last loss, times the rounds since it last trained. Its cost is
-    taken at the optimal allocation's prices of bandwidth and time. Whoever has waited `patience` rounds goes
-    first, so none starves. By default that is five times the rounds that it takes to give everyone a turn.
+    taken at the optimal allocation's prices of bandwidth and time.
+
+    Args:
+        count: The devices to select in each round.
+        patience: A device that has waited this many rounds goes first, so that none starves. By default
+            five times the rounds that it takes to give everyone a turn.
+
+    Example:
+        >>> from flwr.serverapp.strategy import FedAvg
+        >>> from strategies import PriceAware, ResourceAware
+        >>> strategy = ResourceAware(FedAvg(), selection=PriceAware(10))
     """
 
     patience: int | None = None

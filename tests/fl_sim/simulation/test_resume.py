@@ -125,7 +125,7 @@ def edit(path, old, new):
         (lambda run: edit(run / "config.toml", "seed = 0", "seed = 1"), {}, "began with seed = 0"),
         (lambda run: edit(run / "devices.csv", ",ok,", ",no,"), {}, "devices.csv has changed"),
         (lambda run: shutil.rmtree(run / "checkpoints"), {}, "has no checkpoints"),
-        (lambda run: edit(run / "summary.json", 'version": 1', 'version": 2'), {}, "version 2.*Upgrade"),
+        (lambda run: edit(run / "summary.json", 'version": 2', 'version": 3'), {}, "version 3.*Upgrade"),
     ],
 )
 def test_what_cannot_go_on_is_refused_and_left_as_it_is(whole, tmp_path, spoil, overrides, message):

@@ -63,7 +63,7 @@ def test_the_default_run_learns_and_says_on_what(default_run):
     assert result["initial_accuracy"] < 0.3 < 0.84 < result["accuracy"]
     assert result["data"]["name"] == "mnist-sample"
     assert (result["data"]["train_samples"], result["data"]["test_samples"]) == (4000, 1000)
-    assert (result["format_version"], result["status"]) == (1, "finished")
+    assert (result["format_version"], result["status"]) == (2, "finished")
 
 
 def test_the_saving_is_against_a_real_full_speed_run(default_run, tmp_path):

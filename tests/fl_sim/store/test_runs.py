@@ -63,7 +63,7 @@ def test_a_finished_run_with_a_damaged_table_is_refused(tmp_path, table, damage)
 
 def test_newer_formats_are_refused(tmp_path):
     summary = store_run(tmp_path / "a") / "summary.json"
-    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format_version": 2}))
+    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format_version": 3}))
     for folder in (summary.parent, store_sweep(tmp_path / "sweep", [], format_version=2)):
         with pytest.raises(UserError, match="Upgrade fl-sim"):
             load_runs(folder)

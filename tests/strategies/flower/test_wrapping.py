@@ -302,15 +302,6 @@ def test_the_wrong_kind_of_strategy_points_to_the_other_wrapper():
         ResourceAware(LegacyFedAvg())
 
 
-def test_an_own_start_method_is_not_passed_over_in_silence(caplog):
-    class OwnLoop(flower.FedAvg):
-        def start(self):
-            raise NotImplementedError
-
-    run(inner=OwnLoop(), rounds=1)
-    assert "not OwnLoop.start" in caplog.text
-
-
 def test_a_round_that_an_outer_wrapper_keeps_from_the_ledger_is_reported(caplog):
     inside = ResourceAware(flower.FedAvg(fraction_evaluate=0.0))
     outside = flower.DifferentialPrivacyServerSideFixedClipping(inside, 0.1, 1.0, 2)

@@ -91,6 +91,7 @@ def test_the_csv_holds_the_dataframe_at_full_precision(tmp_path):
     outcome.strategy.ledger.to_csv(tmp_path / "ledger.csv")
     floats = outcome.rows.select_dtypes(float).columns
     read = pd.read_csv(tmp_path / "ledger.csv", converters=dict.fromkeys(floats, lambda x: float(x or "nan")))
+    read = read.fillna({"work_source": ""})
     assert read.drop(columns="note").equals(outcome.rows.drop(columns="note"))
 
 

@@ -20,7 +20,8 @@ from tests.strategies.federation import (
 
 
 def known_fleet(gain, **fields):
-    """Its sample counts are the true ones, so the first allocation is exact."""
+    """Its sample counts and cycles are the true ones, so the first allocation's work is no guess."""
+    fields = {"cycles_per_sample": 2e4} | fields
     return Fleet(gain=gain, samples=[samples_of(device) for device in range(len(gain))], **fields)
 
 
@@ -65,7 +66,7 @@ def test_admission_takes_as_many_as_any_subset_could_serve(seed):
 
     most = max(n for n in range(1, 7) if any(can_serve(list(c)) for c in itertools.combinations(range(6), n)))
     grid = Federation(6)
-    outcome = run(grid, rounds=1, fleet=fleet, **cell)
+    outcome = run(grid, rounds=1, fleet=fleet, payload_bits=MODEL_BITS, **cell)
     admitted, excluded = (outcome.rows[outcome.rows.status == status] for status in ("ok", "excluded"))
     assert len(admitted) == most < 6 and len(excluded) == 6 - most
     assert (excluded.energy_j == 0).all() and len(grid.sent) == 6 + most
@@ -74,6 +75,7 @@ def test_admission_takes_as_many_as_any_subset_could_serve(seed):
 
 def test_a_weaker_method_admits_those_that_it_can_serve():
     options = {"fleet": known_fleet([1e-12, 1e-9, 1e-9, 1e-9]), "bandwidth_hz": 2e6, "deadline_s": 0.004}
+    options["payload_bits"] = MODEL_BITS
     assert set(run(**options).rows.status) == {"ok"}
     assert statuses(run(method="full-speed", **options).rows, 1) == {0: "excluded", 1: "ok", 2: "ok", 3: "ok"}
 

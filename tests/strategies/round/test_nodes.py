@@ -227,7 +227,7 @@ def test_an_error_reply_reaches_the_inner_strategy():
     grid.join({"partition-id": 2}, client_app(refuse))
     # Flower's privacy wrappers release nothing from a round with an error.
     outcome = run(grid, inner=DifferentialPrivacyServerSideFixedClipping(plain_fedavg(), 0.1, 1.0, 3))
-    assert statuses(outcome.rows, 2) == {0: "ok", 1: "ok", 2: "failed"}
+    assert statuses(outcome.rows, 2) == {0: "rejected", 1: "rejected", 2: "failed"}
     assert outcome.result.arrays == initial_model()
 
 
