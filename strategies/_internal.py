@@ -4,9 +4,18 @@ The simulator trains through the public wrapper and mod. It comes here to draw, 
 """
 
 from strategies._cell import _keyed_random
-from strategies._cell._fleet import LIMITS, REFERENCE_FLOPS_PER_SAMPLE, CyclesBasis, draw_cycles_per_sample
+from strategies._cell._fleet import (
+    LIMITS,
+    REFERENCE_FLOPS_PER_SAMPLE,
+    CyclesBasis,
+    draw_cycles_per_sample,
+    hardware_files,
+)
+from strategies._cell._fleet_devices import cost_model, problem_fields
+from strategies._cell._fleet_hardware import DRAWS
 from strategies._files._checks import is_number
 from strategies._files._csv_text import escape, unescape
+from strategies._files._hardware._file import HardwareFile, built_in_name
 from strategies._files._numbers import MINUS_SIGNS, readings
 from strategies._files._text import MEGABYTE, quoted, read_text
 from strategies._files._unit_checks import UNIT_CHECKS, UnitCheck, above, between, failed_unit_checks
@@ -27,11 +36,13 @@ from strategies._ledger._tensorboard import (
 )
 from strategies._round._compression import upload_bits
 from strategies._round._dry_run import DryRun
-from strategies._round._options import OptionUnitWarning
+from strategies._round._options import DOWNLINK_POWER_DBM, OptionUnitWarning
 from strategies._round._work._flop_counter import counting_flops
 from strategies._round._work._measure import FLOPS_METRIC
 
 __all__ = [
+    "DOWNLINK_POWER_DBM",
+    "DRAWS",
     "FLOPS_METRIC",
     "LATER_COLUMNS",
     "LIMITS",
@@ -43,6 +54,7 @@ __all__ = [
     "UPLOAD_BITS_METRIC",
     "CyclesBasis",
     "DryRun",
+    "HardwareFile",
     "OptionUnitWarning",
     "RoundAccount",
     "Row",
@@ -51,6 +63,8 @@ __all__ = [
     "above",
     "account_event",
     "between",
+    "built_in_name",
+    "cost_model",
     "counting_flops",
     "draw_cycles_per_sample",
     "entries",
@@ -60,8 +74,10 @@ __all__ = [
     "failed_unit_checks",
     "file_header",
     "filled",
+    "hardware_files",
     "is_number",
     "last_account",
+    "problem_fields",
     "quoted",
     "read_text",
     "readings",

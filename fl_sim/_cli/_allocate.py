@@ -12,7 +12,8 @@ import numpy as np
 from allocator import Allocation, InfeasibleError, Problem, solve
 from allocator._internal import Floats, _cost, _paper, device_costs
 from fl_sim._base._errors import UserError
-from fl_sim._settings._cell import ModelWork, build_fleet, build_method, problem_options
+from fl_sim._settings._cell import build_method, problem_options
+from fl_sim._settings._fleet import ModelWork, build_fleet
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import DEFAULTS, known_key, settings_from
 from strategies import Fleet

@@ -8,7 +8,7 @@ from torch import nn
 from fl_sim._base._errors import UserError
 from fl_sim._data._dataset import Dataset
 from fl_sim._learning._models import HIDDEN_WIDTHS
-from fl_sim._settings._cell import ModelWork
+from fl_sim._settings._fleet import ModelWork
 from strategies._internal import counting_flops
 
 

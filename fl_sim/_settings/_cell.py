@@ -1,15 +1,14 @@
-"""Build the plug-in's fleet, channel and options from settings. Needs no torch."""
+"""Build the plug-in's channel, selection and options from settings. Needs no torch."""
 
 import dataclasses
-import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from allocator._internal import Ints, _paper, dbm_to_w
+from allocator._internal import Ints, dbm_to_w
 from fl_sim._base._errors import UserError
 from fl_sim._base._imports import import_callable
+from fl_sim._settings._fleet import ModelWork
 from fl_sim._settings._settings import Settings, is_import_path
 from strategies import (
     BestChannel,
@@ -25,61 +24,8 @@ from strategies import (
     Selection,
     TraceChannel,
 )
-from strategies._internal import (
-    REFERENCE_FLOPS_PER_SAMPLE,
-    CyclesBasis,
-    _keyed_random,
-    draw_cycles_per_sample,
-)
 
 _IGNORE_THE_WEIGHT = ("full-speed", "random-frequency", "random-power")
-
-
-@dataclass(frozen=True)
-class ModelWork:
-    """A model's counted FLOPs for one sample: of a training step, and of its forward pass alone."""
-
-    flops_per_sample: float = REFERENCE_FLOPS_PER_SAMPLE
-    forward_flops_per_sample: float = REFERENCE_FLOPS_PER_SAMPLE / 2
-
-
-def build_fleet(settings: Settings, work: ModelWork) -> Fleet:
-    """The devices. `samples` is set only if a fleet file gives it."""
-    chosen = settings.fleet
-    scale = work.flops_per_sample / REFERENCE_FLOPS_PER_SAMPLE
-    common: dict[str, Any] = {
-        "seed": settings.seed,
-        "radius_m": chosen.radius_m,
-        "shape": chosen.shape,
-        "cycles_per_sample": (chosen.cycles_per_sample_min * scale, chosen.cycles_per_sample_max * scale),
-        "f_min_hz": chosen.f_min_ghz * 1e9,
-        "f_max_hz": chosen.f_max_ghz * 1e9,
-        "p_min_w": dbm_to_w(chosen.p_min_dbm),
-        "p_max_w": dbm_to_w(chosen.p_max_dbm),
-        "kappa": chosen.kappa,
-        "battery_j": chosen.battery_j or math.inf,
-    }
-    if chosen.file is None:
-        fleet = Fleet.random(chosen.devices or _paper.DEVICES, shadowing_db=chosen.shadowing_db, **common)
-    else:
-        fleet = Fleet.from_csv(chosen.file, **common)
-        if chosen.devices not in (None, len(fleet)):
-            raise UserError(
-                f"fleet.devices is {chosen.devices}, but {chosen.file} has {len(fleet)}. Unset it."
-            )
-    if chosen.speed_m_per_round and fleet.position_m is None:
-        raise UserError(
-            f"Devices cannot move, since {chosen.file} has no distance_m. Add it, or unset the speed."
-        )
-    if chosen.battery_spread:
-        draw = _keyed_random.uniform(settings.seed, "battery", 0, np.arange(len(fleet)))
-        fleet = dataclasses.replace(
-            fleet, battery_j=fleet.battery_j * (1 + chosen.battery_spread * (2 * draw - 1))
-        )
-    drawn = draw_cycles_per_sample(len(fleet), settings.seed, common["cycles_per_sample"])
-    return dataclasses.replace(
-        fleet, _cycles_basis=CyclesBasis(drawn, work.flops_per_sample, is_counted=True)
-    )
 
 
 def problem_options(settings: Settings) -> dict[str, Any]:
@@ -89,7 +35,21 @@ def problem_options(settings: Settings) -> dict[str, Any]:
         "deadline_s": settings.allocation.deadline_s,
         "bandwidth_hz": settings.radio.bandwidth_mhz * 1e6,
         "noise_w_per_hz": dbm_to_w(settings.radio.noise_dbm_per_hz),
+        "rate_efficiency": settings.radio.rate_efficiency,
+        "max_bits_per_hz": settings.radio.max_bits_per_hz,
     }
+
+
+def method_options(settings: Settings) -> dict[str, Any]:
+    """The paper's methods plan with its model in any case."""
+    allocation = settings.allocation
+    if allocation.assume == "paper" and is_import_path(allocation.method):
+        raise UserError("allocation.assume is 'paper', and your own method chooses its own model. Unset it.")
+    return (
+        {"assume": "paper"}
+        if allocation.assume == "paper" and allocation.method in ("optimal", "cvxpy")
+        else {}
+    )
 
 
 def build_method(settings: Settings) -> Any:
@@ -102,7 +62,8 @@ def wrapper_options(settings: Settings, fleet: Fleet, samples: Ints, work: Model
     radio, allocation, compression = settings.radio, settings.allocation, settings.compression
     if allocation.spare_batteries and np.isinf(fleet.battery_j).all():
         raise UserError("allocation.spare-batteries is on, but no device has a battery. Set fleet.battery-j.")
-    is_unbounded = allocation.energy_weight == 1.0 and not (allocation.deadline_s or fleet.f_min_hz.all())
+    has_slowest = (fleet.f_min_hz + fleet.cpu_static_w).all() or fleet.base_w.any()
+    is_unbounded = allocation.energy_weight == 1.0 and not (allocation.deadline_s or has_slowest)
     is_optimised = not (allocation.method in _IGNORE_THE_WEIGHT or is_import_path(allocation.method))
     if is_unbounded and (is_optimised or settings.selection.name == "price-aware"):
         raise UserError(
@@ -112,6 +73,9 @@ def wrapper_options(settings: Settings, fleet: Fleet, samples: Ints, work: Model
     return dict(
         fleet=dataclasses.replace(fleet, samples=np.asarray(samples, dtype=float)),
         method=build_method(settings),
+        method_options=method_options(settings),
+        downlink=radio.downlink,
+        downlink_power_w=dbm_to_w(radio.downlink_power_dbm),
         seed=settings.seed,
         channel=_channel(settings, fleet),
         estimate=ChannelEstimate(

@@ -4,7 +4,9 @@ import warnings
 
 import numpy as np
 
+from allocator._internal import _paper
 from fl_sim._base._errors import RunWarning
+from fl_sim._settings._fleet import own_p_max_dbm
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import DEFAULTS
 from strategies import Fleet
@@ -16,6 +18,7 @@ _SWITCHED_BY = {
     "radio.rician-k": ("radio.fading", ["rician"]),
     "radio.correlation": ("radio.fading", ["rayleigh", "rician"]),
     "selection.count": ("selection.name", ["random", "best-channel", "power-of-choice", "price-aware"]),
+    "allocation.assume": ("allocation.method", ["optimal", "cvxpy"]),
     "selection.pool": ("selection.name", ["power-of-choice"]),
     "selection.patience": ("selection.name", ["price-aware"]),
     "aggregation.proximal-mu": ("aggregation.name", ["fedprox"]),
@@ -37,6 +40,12 @@ def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
             reasons["radio.estimate-delay-rounds"] = "on a channel that never changes"
     if np.isinf(fleet.battery_j).all():
         reasons["fleet.battery-spread"] = "without fleet.battery-j"
+    if not settings.radio.downlink:
+        reasons |= dict.fromkeys(
+            ("radio.downlink-power-dbm", "fleet.radio-receive-w"), "without radio.downlink"
+        )
+    if settings.stop.accuracy is None:
+        reasons["stop.hold-rounds"] = "without stop.accuracy"
     if settings.fleet.file is not None:
         reasons["fleet.shadowing-db"] = "on the devices of a fleet file"
     if fleet.samples is not None:
@@ -44,3 +53,7 @@ def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
     for key, reason in reasons.items():
         if values[key] != DEFAULTS[key]:
             warnings.warn(f"{key} has no effect {reason}.", RunWarning, stacklevel=2)
+    if settings.fleet.p_max_dbm == _paper.P_MAX_DBM != (own_dbm := own_p_max_dbm(fleet)) and own_dbm:
+        # As after `fl-sim run DIR/config.toml --set fleet.hardware=phones`.
+        message = f"fleet.p-max-dbm is the paper's 12. Unset it for this hardware's own {own_dbm:g}."
+        warnings.warn(message, RunWarning, stacklevel=2)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from allocator._internal import METHODS, _paper
+from strategies._internal import DOWNLINK_POWER_DBM
 
 MAX_DEVICES = 1_000_000
 MAX_ROUNDS = 1_000_000
@@ -19,6 +20,7 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1, le=1_000_000_000)]
 Share = Annotated[float, Field(ge=0, le=1)]
+Efficiency = Annotated[float, Field(gt=0, le=1)]
 PowerDbm = Annotated[float, Field(ge=-100, le=100)]
 Decibels = Annotated[float, Field(ge=0, le=100)]
 
@@ -68,6 +70,7 @@ class Data(_Section):
 class FleetSettings(_Section):
     devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)] | None = None
     file: Path | None = None
+    hardware: Annotated[str, Field(min_length=1)] = "paper"
     shape: Literal["disc", "square"] = "disc"
     radius_m: Annotated[float, Field(gt=0, le=1e6)] = _paper.RADIUS_M
     shadowing_db: Annotated[float, Field(ge=0, le=40)] = _paper.SHADOWING_DB
@@ -76,8 +79,13 @@ class FleetSettings(_Section):
     f_min_ghz: NonNegative = _paper.F_MIN_HZ / 1e9
     f_max_ghz: Positive = _paper.F_MAX_HZ / 1e9
     p_min_dbm: PowerDbm = _paper.P_MIN_DBM
-    p_max_dbm: PowerDbm = _paper.P_MAX_DBM
+    p_max_dbm: PowerDbm | None = None
     kappa: Positive = _paper.KAPPA
+    cpu_static_w: NonNegative | None = None
+    radio_circuit_w: NonNegative | None = None
+    amplifier_efficiency: Efficiency | None = None
+    base_w: NonNegative | None = None
+    radio_receive_w: NonNegative | None = None
     battery_j: Positive | None = None
     battery_spread: Annotated[float, Field(ge=0, lt=1)] = 0.0
     speed_m_per_round: NonNegative = 0.0
@@ -89,7 +97,7 @@ class FleetSettings(_Section):
             ("f_min_ghz", "f_max_ghz"),
             ("p_min_dbm", "p_max_dbm"),
         ):
-            if getattr(self, low) > getattr(self, high):
+            if getattr(self, high) is not None and getattr(self, low) > getattr(self, high):
                 low_text, high_text = (
                     f"fleet.{n.replace('_', '-')} ({getattr(self, n):g})" for n in (low, high)
                 )
@@ -109,6 +117,10 @@ class Radio(_Section):
     estimate_delay_rounds: Annotated[int, Field(ge=0, le=MAX_ROUNDS)] = 0
     estimate_error_db: Decibels = 0.0
     fade_margin_db: Decibels = 0.0
+    rate_efficiency: Efficiency = 1.0
+    max_bits_per_hz: Positive | None = None
+    downlink: bool = False
+    downlink_power_dbm: PowerDbm = DOWNLINK_POWER_DBM
 
 
 class Model(_Section):
@@ -132,6 +144,7 @@ class AllocationSettings(_Section):
     energy_weight: Share = _paper.ENERGY_WEIGHT
     deadline_s: Positive | None = None
     spare_batteries: bool = False
+    assume: Literal["real", "paper"] = "real"
 
     @field_validator("method")
     @classmethod
@@ -179,6 +192,7 @@ class Aggregation(_Section):
 
 class Stop(_Section):
     accuracy: Annotated[float, Field(gt=0, le=1)] | None = None
+    hold_rounds: Annotated[int, Field(ge=1, le=MAX_ROUNDS)] = 1
     energy_j: Positive | None = None
     time_s: Positive | None = None
 

@@ -14,7 +14,7 @@ from fl_sim._base._errors import UserError
 from fl_sim._settings._setting_units import check_units
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._toml import parse_toml
-from strategies._internal import MEGABYTE, quoted, read_text, readings
+from strategies._internal import MEGABYTE, HardwareFile, built_in_name, quoted, read_text, readings
 
 DEFAULTS = Settings().flat()
 PATH_KEYS = ("out", "data.dir", "fleet.file", "radio.trace")
@@ -82,6 +82,11 @@ def with_paths_from(base: Path, values: Mapping[str, Any]) -> dict[str, Any]:
     for key in PATH_KEYS:
         if isinstance(known.get(key), str | Path) and str(known[key]):
             known[key] = _absolute(key, str(known[key]), base)
+    if isinstance(hardware := known.get("fleet.hardware"), str | Path) and str(hardware):
+        file = HardwareFile.named(hardware)
+        known["fleet.hardware"] = (
+            built_in_name(hardware) or _absolute("fleet.hardware", str(file.path), base) + file.options
+        )
     return known
 
 

@@ -16,7 +16,8 @@ from fl_sim._data._partition import Partition, default_samples, device_samples
 from fl_sim._learning import _models
 from fl_sim._learning._flops import count_work
 from fl_sim._learning._training._recipe import Recipe
-from fl_sim._settings._cell import ModelWork, build_fleet, wrapper_options
+from fl_sim._settings._cell import wrapper_options
+from fl_sim._settings._fleet import ModelWork, build_fleet, own_p_max_dbm
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import updated
 from strategies import Fleet, ResourceAware
@@ -55,9 +56,11 @@ def prepare(settings: Settings) -> Experiment:
     _check_cohort_size(settings, len(fleet), sum(array.nbytes for array in weights.values()))
 
     learning_rate = train.learning_rate or _models.LEARNING_RATES.get(name, _models.OTHER_LEARNING_RATE)
-    filled = {"fleet.devices": len(fleet), "train.learning-rate": learning_rate}
+    filled: dict[str, float | None] = {"fleet.devices": len(fleet), "train.learning-rate": learning_rate}
     if fleet.samples is None:
         filled["data.samples-per-device"] = default_samples(data, len(fleet), len(dataset.train))
+    if settings.fleet.p_max_dbm is None:
+        filled["fleet.p-max-dbm"] = own_p_max_dbm(fleet)
     settings = updated(settings, filled)
     sizes = device_samples(settings.data, fleet, settings.seed)
     recipe = Recipe(

@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import fields
 from pathlib import Path
@@ -18,8 +18,10 @@ from fl_sim._base._flower_internals import quiet_flower
 from fl_sim._base._folders import RUNS, check_unused
 from fl_sim._data._partition import device_samples
 from fl_sim._report._run_report import report_on_run
-from fl_sim._settings._cell import ModelWork, build_fleet, wrapper_options
+from fl_sim._settings._cell import wrapper_options
+from fl_sim._settings._fleet import ModelWork, build_fleet, own_p_max_dbm
 from fl_sim._settings._settings import Settings
+from fl_sim._settings._settings_io import known_key, updated
 from fl_sim._simulation._replay import NeedsTrainingError, Replay, recorded_rounds
 from fl_sim._store._checkpoint import Checkpoint, CheckpointWriter, latest_checkpoint
 from fl_sim._store._identity import changed_packages, first_change, run_identity
@@ -37,6 +39,7 @@ from fl_sim._store._run_folder import (
 )
 from fl_sim._store._stopping import reason_to_stop
 from strategies import Fleet
+from strategies._internal import cost_model
 
 STAGING_PREFIX = ".reprice-"
 # These reach the model only through who trains, whose upload arrives and where the run stops, all of which
@@ -59,10 +62,12 @@ def reprice(source: Path, overrides: Mapping[str, Any]) -> Path:
         check_unused(settings.out)
     summary, original = read_summary(source), read_settings(source)
     state = _final_state(source, summary, original)
+    work = ModelWork(**{field.name: summary["model"][field.name] for field in fields(ModelWork)})
+    settings = _with_p_max_resolved(settings, original, work, map(known_key, overrides))
     beside = next(filter(Path.is_dir, (settings.out or RUNS.absolute() / "run").parents))
     try:
         with tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=beside) as staging:
-            ending = _write_run(source, summary, original, state, settings, Path(staging))
+            ending = _write_run(source, summary, original, state, settings, work, Path(staging))
             folder = new_run_folder(settings)
             with locked(folder):
                 if (folder / CONFIG).exists():
@@ -90,6 +95,18 @@ def reprice(source: Path, overrides: Mapping[str, Any]) -> Path:
     return folder
 
 
+def _with_p_max_resolved(
+    settings: Settings, original: Settings, work: ModelWork, changed: Iterable[str]
+) -> Settings:
+    """A limit that came from the run's hardware follows the new hardware, as in a fresh run."""
+    key = "fleet.p-max-dbm"
+    if key not in changed and original.fleet.p_max_dbm == own_p_max_dbm(build_fleet(original, work)):
+        settings = updated(settings, {key: None})
+    if settings.fleet.p_max_dbm is None:
+        settings = updated(settings, {key: own_p_max_dbm(build_fleet(settings, work))})
+    return settings
+
+
 def _final_state(source: Path, summary: Mapping[str, Any], original: Settings) -> Checkpoint:
     """The last checkpoint, whose checksums vouch for the CSV files and the settings."""
     if summary["status"] == "running":
@@ -112,10 +129,10 @@ def _write_run(
     original: Settings,
     state: Checkpoint,
     settings: Settings,
+    work: ModelWork,
     folder: Path,
 ) -> dict[str, Any]:
     """Write all but the summary, and give what changes in that."""
-    work = ModelWork(**{field.name: summary["model"][field.name] for field in fields(ModelWork)})
     options = _checked_options(original, settings, work)
     replay = Replay(options, state.model, settings.selection == original.selection)
     trained = state.progress
@@ -145,7 +162,7 @@ def _write_run(
         CheckpointWriter(folder, recorder).write(last, is_last=True)
     write_model(folder, state.model, summary["data"]["name"])
     write_settings(folder, settings)
-    return progress.figures() | {"stop_reason": reason}
+    return progress.figures() | {"stop_reason": reason, "cost_model": cost_model(options["fleet"])}
 
 
 def _checked_options(original: Settings, settings: Settings, work: ModelWork) -> dict[str, Any]:

@@ -35,6 +35,7 @@ from fl_sim._store._run_folder import (
     write_summary,
 )
 from fl_sim._store._stopping import RESUMABLE_KEYS
+from strategies._internal import cost_model
 
 OnRound = Callable[[dict[str, Any]], None]
 
@@ -147,5 +148,6 @@ def _first_summary(experiment: Experiment) -> dict[str, Any]:
             "checksum": dataset.checksum,
         },
         "model": {"name": experiment.settings.model.name, "parameters": parameters} | asdict(experiment.work),
+        "cost_model": cost_model(experiment.fleet),
         "versions": package_versions(),
     }

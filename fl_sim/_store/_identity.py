@@ -3,8 +3,10 @@
 import platform
 import zlib
 from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 from typing import Any
 
+from fl_sim._settings._fleet import files_named_in, hardware_file
 from fl_sim._settings._settings import Settings
 from fl_sim._store._stopping import RESUMABLE_KEYS
 
@@ -16,8 +18,16 @@ def run_identity(settings: Settings, data_checksum: str) -> dict[str, Any]:
     identity = {key: value for key, value in settings.flat().items() if key not in (*RESUMABLE_KEYS, "out")}
     for key, path in (("fleet.file", settings.fleet.file), ("radio.trace", settings.radio.trace)):
         del identity[key]
-        identity[f"the checksum of {key}"] = f"{zlib.crc32(path.read_bytes()):08x}" if path else ""
+        identity[f"the checksum of {key}"] = _checksum(path) if path else ""
+    if file := hardware_file(settings.fleet):
+        identity["fleet.hardware"] = f"the file with the checksum {_checksum(file.path)}{file.options}"
+    if settings.fleet.file and (named := files_named_in(settings.fleet.file)):
+        identity["the checksums of the fleet's hardware"] = " ".join(map(_checksum, named.values()))
     return identity | {"the checksum of the data": data_checksum}
+
+
+def _checksum(path: Path) -> str:
+    return f"{zlib.crc32(path.read_bytes()):08x}"
 
 
 def first_change(recorded: dict[str, Any], settings: Settings, data_checksum: str) -> str | None:

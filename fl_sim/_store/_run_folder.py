@@ -13,6 +13,7 @@ from safetensors.numpy import save
 
 from fl_sim._base._errors import UserError
 from fl_sim._base._folders import new_folder
+from fl_sim._settings._fleet import files_named_in, hardware_copy, hardware_file
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import load_settings, to_toml
 
@@ -27,6 +28,7 @@ CHECKPOINTS = "checkpoints"
 LOCK = ".lock"
 # A run keeps its own copy of these, so that it still opens and resumes when the originals change.
 _INPUTS = {"fleet.file": "inputs/fleet.csv", "radio.trace": "inputs/trace.csv"}
+_HARDWARE = "inputs/hardware"
 
 
 def new_run_folder(settings: Settings) -> Path:
@@ -62,12 +64,23 @@ def write_settings(folder: Path, settings: Settings) -> None:
     values = {key: value for key, value in settings.flat().items() if key != "out"}
     for key, kept in _INPUTS.items():
         if values[key]:
-            if not (folder / kept).exists():
-                (folder / kept).parent.mkdir(exist_ok=True)
-                shutil.copyfile(values[key], folder / kept)
+            _keep_copy(Path(values[key]), folder / kept)
             values[key] = kept
+    if settings.fleet.file is not None:
+        for name, path in files_named_in(settings.fleet.file).items():
+            _keep_copy(path, hardware_copy(folder / _INPUTS["fleet.file"], name))
+    if file := hardware_file(settings.fleet):
+        kept = f"{_HARDWARE}/{file.path.name}"
+        _keep_copy(file.path, folder / kept)
+        values["fleet.hardware"] = kept + file.options
     header = '# Every setting of this run. "" means unset. Paths are relative to this file.\n'
     write_atomically(folder / CONFIG, (header + to_toml(values)).encode())
+
+
+def _keep_copy(original: Path, copy: Path) -> None:
+    if not copy.exists():
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(original, copy)
 
 
 def write_model(folder: Path, weights: dict[str, Any], data_name: str) -> None:

@@ -12,6 +12,7 @@ from fl_sim._store._recorder import Progress, written_rounds
 RESUMABLE_KEYS = (
     "rounds",
     "stop.accuracy",
+    "stop.hold-rounds",
     "stop.energy-j",
     "stop.time-s",
     "engine",

@@ -40,8 +40,8 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
     Args:
         inner: Any strategy of `flwr.server.strategy`, or your own.
         fleet, method, method_options, energy_weight, deadline_s, bandwidth_hz, noise_w_per_hz, seed, channel,
-            estimate, selection, compression, spare_batteries, local_iterations, payload_bits, ledger:
-            As in `ResourceAware`, in SI units.
+            estimate, selection, compression, spare_batteries, local_iterations, payload_bits, ledger,
+            rate_efficiency, max_bits_per_hz, downlink, downlink_power_w: As in `ResourceAware`, in SI units.
 
     Example:
         >>> from flwr.server.strategy import FedAvg

@@ -54,6 +54,10 @@ class ResourceAware(Wrapper[Strategy], Strategy):
         local_iterations: The passes over the local data to charge for. By default the app's own.
         payload_bits: An upload size to charge in place of the real one, in bits.
         ledger: Where to book.
+        rate_efficiency: The share of Shannon's rate that the cell reaches.
+        max_bits_per_hz: The best modulation's efficiency, in bit/s per hertz.
+        downlink: Charge the time and energy of the model's broadcast.
+        downlink_power_w: The base station's transmit power, in watts. The default, 46 dBm, is assumed.
 
     Example:
         >>> from flwr.serverapp.strategy import FedAvg

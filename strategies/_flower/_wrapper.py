@@ -12,7 +12,7 @@ from strategies._ledger._ledger import Ledger, last_account
 from strategies._ledger._reading import rows_of
 from strategies._round._compression import Compression
 from strategies._round._coordinator import Coordinator
-from strategies._round._options import Options
+from strategies._round._options import DOWNLINK_POWER_W, Options
 from strategies._round._selection import Selection
 
 if TYPE_CHECKING:
@@ -45,6 +45,10 @@ class Wrapper(Generic[Inner]):
         local_iterations: float | None = None,
         payload_bits: float | None = None,
         ledger: Ledger | None = None,
+        rate_efficiency: float = 1.0,
+        max_bits_per_hz: float | None = None,
+        downlink: bool = False,
+        downlink_power_w: float = DOWNLINK_POWER_W,
     ) -> None:
         self._adopt(inner)
         options = Options(
@@ -64,6 +68,10 @@ class Wrapper(Generic[Inner]):
             local_iterations=local_iterations,
             payload_bits=payload_bits,
             ledger=Ledger() if ledger is None else ledger,
+            rate_efficiency=rate_efficiency,
+            max_bits_per_hz=max_bits_per_hz,
+            downlink=downlink,
+            downlink_power_w=downlink_power_w,
         )
         options.warn_of_units()
         self._coordinator = Coordinator(options, self._weight_key())

@@ -18,6 +18,9 @@ from strategies._ledger._ledger import Ledger
 from strategies._round._compression import Compression
 from strategies._round._selection import Selection
 
+# Assumed: a macro cell's base station.
+DOWNLINK_POWER_DBM = 46.0
+DOWNLINK_POWER_W = dbm_to_w(DOWNLINK_POWER_DBM)
 _WEIGHS_DEVICES = ("optimal", "cvxpy")
 _KINDS: dict[str, tuple[Any, str]] = {
     "fleet": (Fleet | None, "Fleet.random(50)"),
@@ -26,6 +29,7 @@ _KINDS: dict[str, tuple[Any, str]] = {
     "estimate": (ChannelEstimate, "ChannelEstimate(delay_rounds=1)"),
     "selection": ((Callable, type(None)), "RandomSelection(10)"),
     "compression": (Compression | None, "Compression(bits=8)"),
+    "downlink": (bool, "True"),
     "ledger": (Ledger, "Ledger(tensorboard_dir='logs')"),
 }
 _UNIT_CHECKS = {
@@ -68,10 +72,14 @@ class Options:
     local_iterations: float | None = None
     payload_bits: float | None = None
     ledger: Ledger = field(default_factory=Ledger)
+    rate_efficiency: float = 1.0
+    max_bits_per_hz: float | None = None
+    downlink: bool = False
+    downlink_power_w: float = DOWNLINK_POWER_W
 
     def __post_init__(self) -> None:
         check_count("seed", self.seed, 0, 2**63 - 1)
-        for name in ("local_iterations", "payload_bits"):
+        for name in ("local_iterations", "payload_bits", "downlink_power_w"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
         for name, (kind, example) in _KINDS.items():
@@ -91,6 +99,12 @@ class Options:
             )
         self._try_method()
 
+    @property
+    def band(self) -> dict[str, Any]:
+        """The arguments of `Problem` that describe the cell's radio."""
+        names = ("bandwidth_hz", "noise_w_per_hz", "rate_efficiency", "max_bits_per_hz")
+        return {name: getattr(self, name) for name in names}
+
     def deadline_in(self, server_round: int) -> float | None:
         if not callable(self.deadline_s):
             return self.deadline_s
@@ -106,13 +120,7 @@ class Options:
 
     def _try_method(self) -> None:
         """Find a mistake before the clients start, on a problem that any method can solve."""
-        cell: dict[str, Any] = {
-            "gain": 1e-6,
-            "cycles": 1e6,
-            "payload_bits": 1e3,
-            "bandwidth_hz": self.bandwidth_hz,
-            "noise_w_per_hz": self.noise_w_per_hz,
-        }
+        cell: dict[str, Any] = {"gain": 1e-6, "cycles": 1e6, "payload_bits": 1e3, **self.band}
         deadline_s = None if callable(self.deadline_s) else self.deadline_s
         Problem(**cell, energy_weight=self.energy_weight, deadline_s=deadline_s)
         if isinstance(self.method, str):

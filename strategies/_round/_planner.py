@@ -101,9 +101,11 @@ class Planner:
         alone_s = compute_s * ~work.is_work_guessed + upload_s * ~work.is_payload_guessed
         if alone_s.min() <= task.deadline_s:
             return None
+        best = alone_s.argmin()
+        at_least = "at least " if work.is_work_guessed[best] or work.is_payload_guessed[best] else ""
         return (
             f"no device can meet the deadline of {task.deadline_s:.6g} s: the shortest possible round takes "
-            f"{alone_s.min():.6g} s, with device {self._devices.label(int(devices[alone_s.argmin()]))} alone"
+            f"{at_least}{alone_s[best]:.6g} s, with device {self._devices.label(int(devices[best]))} alone"
         )
 
     def _gains(self, devices: Ints, server_round: int) -> Floats:

@@ -14,7 +14,7 @@ from fl_sim._base._plot_style import COLOURS
 from fl_sim._report._charts._drawing import cost_axis, legend_below, log_ticks
 from fl_sim._report._content import Chart
 from fl_sim._report._usage import Usage
-from fl_sim._settings._cell import ModelWork, build_fleet
+from fl_sim._settings._fleet import ModelWork, build_fleet
 from fl_sim._store._run_folder import read_settings
 from fl_sim._store._runs import Run
 from strategies import Fleet

@@ -97,7 +97,7 @@ def test_a_round_with_nobody_in_it_keeps_the_model_and_the_run_goes_on():
 
 
 def test_a_hopeless_deadline_ends_the_run_and_says_why():
-    outcome = run(rounds=5, fleet=known_fleet([1e-10] * 4), deadline_s=1e-4)
+    outcome = run(rounds=5, fleet=known_fleet([1e-10] * 4), deadline_s=1e-4, payload_bits=MODEL_BITS)
     alone_s = 100 * 2e4 / 2e9 + MODEL_BITS / (20e6 * math.log2(1 + 1e-10 * 10**-1.8 / (10**-20.4 * 20e6)))
     assert f"takes {alone_s:.6g} s, with device 0 alone" in outcome.strategy.stop_reason
     assert len(outcome.rounds) == 1
