@@ -12,10 +12,11 @@ from allocator._model._cpu_levels import CpuLevels
 from allocator._model._level_table import CycleSplit, LevelTable, as_level_table, hull_levels, split_cycles
 from allocator._model._problem import DEVICE_FIELDS
 from allocator._model._units import TOLERANCE, Floats, Ints, db_to_ratio, dbm_to_w, ratio_to_db, w_to_dbm
-from allocator._solve import METHODS, RANDOM_METHODS
+from allocator._solve import EXACT_METHODS, METHODS, RANDOM_METHODS
 
 __all__ = [
     "DEVICE_FIELDS",
+    "EXACT_METHODS",
     "METHODS",
     "RANDOM_METHODS",
     "TOLERANCE",

@@ -9,9 +9,9 @@ from typing import Any, cast
 
 from numpy.typing import ArrayLike
 
-from allocator._model._allocation import Allocation, priced
+from allocator._model._allocation import Allocation
 from allocator._model._audit import audited
-from allocator._model._problem import Problem, on_paper
+from allocator._model._problem import Problem
 
 # A user's method returns an Allocation, or (frequency_hz, power_w, bandwidth_hz).
 Method = Callable[[Problem], Allocation | tuple[ArrayLike, ArrayLike, ArrayLike]]
@@ -29,6 +29,8 @@ METHODS = {
     "full-speed": "allocator._methods._full_speed:full_speed",
 }
 RANDOM_METHODS = frozenset({"random-frequency", "random-power"})
+# These plan with the real model, unless they are given assume="paper".
+EXACT_METHODS = frozenset({"optimal", "cvxpy"})
 
 
 @cache
@@ -52,13 +54,13 @@ def solve(problem: Problem, method: str | Method = "optimal", *, seed: int = 0, 
         )
     if isinstance(method, str):
         function = _named(method)
-        assume = options.pop("assume", "real") if method in ("optimal", "cvxpy") else "real"
-        _check_options(method, function, options)
+        _check_options(method, function, options, ("assume",) if method in EXACT_METHODS else ())
         if method in RANDOM_METHODS:
             options["seed"] = seed
-        if assume == "paper" or (problem._is_real and method != "full-speed"):
-            plan = function(on_paper(problem), **options)
-            return priced(problem, plan.frequency_hz, plan.power_w, plan.bandwidth_hz)
+        if "assume" in options and _assumes_paper(options.pop("assume")):
+            from allocator._methods._on_paper import planned_on_paper
+
+            return planned_on_paper(problem, function)
         return function(problem, **options)
     if not callable(method):
         raise TypeError(f"method is {method!r}, but must be a name, such as 'optimal', or a function.")
@@ -67,13 +69,24 @@ def solve(problem: Problem, method: str | Method = "optimal", *, seed: int = 0, 
     return audited(problem, method(problem, **options), name)
 
 
-def _check_options(name: str, function: Callable[..., Any], options: dict[str, Any]) -> None:
+def _assumes_paper(assume: Any) -> bool:
+    if not isinstance(assume, str) or assume not in ("real", "paper"):
+        raise ValueError(
+            f"assume is {assume!r}, but must be 'real' (plan with the problem's own model) or 'paper' (plan "
+            "with the paper's, and pay by the problem's)."
+        )
+    return assume == "paper"
+
+
+def _check_options(
+    name: str, function: Callable[..., Any], options: dict[str, Any], also: Iterable[str] = ()
+) -> None:
     if not options:
         return
     parameters = list(inspect.signature(function).parameters.values())
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return
-    known = [parameter.name for parameter in parameters[1:] if parameter.name != "seed"]
+    known = [parameter.name for parameter in parameters[1:] if parameter.name != "seed"] + list(also)
     for option in options:
         if option not in known:
             takes = f"Its options are: {', '.join(known)}." if known else "It takes none."

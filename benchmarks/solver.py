@@ -18,6 +18,7 @@ import numpy as np
 
 from allocator import Allocation, Problem, solve
 from allocator._model import _cost, _paper
+from allocator._model._cpu_levels import CpuLevels
 
 Clock = Callable[[], float]
 AGREEMENT = 1e-6
@@ -47,6 +48,28 @@ def paper_cell(devices: int, seed: int) -> dict[str, Any]:
         "cycles": _cost.round_cycles(_paper.LOCAL_ITERATIONS, cycles_per_sample, _paper.SAMPLES),
         "payload_bits": _paper.PAYLOAD_BITS,
         "bandwidth_hz": _paper.BANDWIDTH_HZ * devices / _paper.DEVICES,
+    }
+
+
+def real_cell(devices: int, seed: int) -> dict[str, Any]:
+    """The same cell with invented phones: seven shared tables of 16 levels, a modem and a capped rate."""
+    rng = np.random.default_rng([seed, 1])
+    tables = []
+    for _ in range(7):
+        share = np.linspace(0.15, 1.0, 16)
+        power_w = (
+            rng.uniform(0.8, 3.0) * (0.04 + 0.3 * share + 0.66 * share**3) * rng.lognormal(0.0, 0.03, 16)
+        )
+        tables.append(np.column_stack([rng.uniform(1.8e9, 3e9) * share, power_w]))
+    return paper_cell(devices, seed) | {
+        "payload_bits": 251_200.0,
+        "p_max_w": 0.2,
+        "cpu_levels": CpuLevels.shared(tables, rng.integers(len(tables), size=devices)),
+        "radio_circuit_w": 0.5,
+        "amplifier_efficiency": 0.25,
+        "base_w": 0.05,
+        "rate_efficiency": 0.6,
+        "max_bits_per_hz": 4.4,
     }
 
 

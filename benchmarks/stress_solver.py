@@ -5,7 +5,9 @@ python benchmarks/stress_solver.py [--problems 100000] [--first-seed 0]
 
 import argparse
 import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ MAX_GAP = 1e-6
 TOLERANCE = 1e-9
 
 
-def random_problem(seed: int) -> Problem:
+def random_problem(seed: int, real: bool = False) -> Problem:
     """A feasible problem, with gains over 12 orders of magnitude, and upload sizes and cycles over 6.
 
     Many are degenerate: one device, identical devices, fixed power or frequency, no lower limits, an extreme
@@ -51,8 +53,12 @@ def random_problem(seed: int) -> Problem:
         bandwidth_hz=10.0 ** rng.uniform(5, 9),
         energy_weight=rng.choice(weights, p=[0.1, 0.2, 0.15, 0.15, 0.4]),
     )
-    unbounded = problem.energy_weight == 1.0 and not (problem.f_min_hz.all() and problem.p_min_w.all())
-    if unbounded or rng.random() < 0.5:
+    if real:
+        problem = replace(problem, **real_fields(problem, rng, spread, identical))
+    has_best_speed = problem.base_w.any() or (
+        (problem.f_min_hz + problem.cpu_static_w).all() and (problem.p_min_w + problem.radio_circuit_w).all()
+    )
+    if (problem.energy_weight == 1.0 and not has_best_speed) or rng.random() < 0.5:
         shortest_s = solve(replace(problem, energy_weight=0.0)).time_s
         margin = rng.choice(
             [0.0, 10.0 ** rng.uniform(-12, -2), 10.0 ** rng.uniform(-2, 3)], p=[0.05, 0.35, 0.6]
@@ -61,16 +67,75 @@ def random_problem(seed: int) -> Problem:
     return problem
 
 
+def real_fields(
+    problem: Problem, rng: np.random.Generator, spread: Callable[[float, float], np.ndarray], identical: bool
+) -> dict[str, Any]:
+    """Each feature of real devices for no device, for all or for some. At least one is there."""
+    count = len(problem)
+
+    def owners() -> np.ndarray:
+        return np.broadcast_to(rng.random(count if rng.random() < 0.4 and not identical else 1) < 0.6, count)
+
+    tables = [random_table(rng) for _ in range(1 if identical else rng.choice([1, 3, 7]))]
+    fields = {
+        "cpu_levels": [tables[rng.integers(len(tables))] if owns else None for owns in owners()],
+        "cpu_static_w": owners() * spread(-4, 1),
+        "radio_circuit_w": owners() * spread(-4, 1),
+        "amplifier_efficiency": np.where(owners(), spread(-2, 0), 1.0),
+        "base_w": owners() * spread(-5, 0) * (rng.random() < 0.6),
+        "rate_efficiency": rng.choice([1.0, rng.uniform(0.1, 1.0)]),
+    }
+    # Half of the caps lie near what some device would reach, where the corners are.
+    snr = rng.choice(problem.gain * problem.p_max_w) * count / (problem.noise_w_per_hz * problem.bandwidth_hz)
+    reached = fields["rate_efficiency"] * np.log1p(snr * 10.0 ** rng.uniform(-2, 0.5)) / np.log(2.0)
+    fields["max_bits_per_hz"] = rng.choice([None, 10.0 ** rng.uniform(-1, 1.2), reached])
+    return fields if replace(problem, **fields)._is_real else fields | {"rate_efficiency": 0.5}
+
+
+def random_table(rng: np.random.Generator) -> np.ndarray:
+    """Unsorted levels on a power law with an offset. Noise puts some off the hull, and some are in line."""
+    frequency_hz = 10.0 ** rng.uniform(8, 10) * rng.uniform(0.05, 1.0, rng.choice([1, 2, 3, 6, 20]))
+    share = frequency_hz / frequency_hz.max()
+    power_w = share ** rng.choice([1.0, rng.uniform(0.7, 3.0)], p=[0.1, 0.9]) + rng.choice(
+        [0.0, rng.random()]
+    )
+    power_w *= 10.0 ** rng.uniform(-2, 1) * rng.lognormal(0.0, rng.choice([0.0, 0.03, 0.3]), len(share))
+    return np.column_stack([frequency_hz, power_w])
+
+
+def j_per_cycle(table: Sequence[Sequence[float]], frequency_hz: float) -> float:
+    """The cheapest mix of two levels that averages this frequency. It tries every pair, with no hull."""
+    level_hz, level_w = np.array(table, np.longdouble).T
+    slow_hz, slow_w = level_hz[level_hz <= frequency_hz, None], level_w[level_hz <= frequency_hz, None]
+    fast_hz, fast_w = level_hz[level_hz >= frequency_hz], level_w[level_hz >= frequency_hz]
+    apart_s = np.where(fast_hz > slow_hz, 1 / slow_hz - 1 / fast_hz, np.inf)
+    fast_share = (1 / slow_hz - 1 / frequency_hz) / apart_s
+    return ((1 - fast_share) * slow_w / slow_hz + fast_share * fast_w / fast_hz).min(initial=np.inf)
+
+
+def costs(
+    problem: Problem, frequency_hz: Any, power_w: Any, bandwidth_hz: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each device's energy and time, from the equations and in extended precision."""
+    f, p, b = (np.asarray(values, np.longdouble) for values in (frequency_hz, power_w, bandwidth_hz))
+    shannon = np.log1p(problem.gain * p / (problem.noise_w_per_hz * b)) / np.log(2.0)
+    upload_s = problem.payload_bits / (
+        b * np.minimum(problem.rate_efficiency * shannon, problem.max_bits_per_hz or np.inf)
+    )
+    cycle_j = problem.kappa * f**2
+    for n, table in enumerate(problem.cpu_levels or ()):
+        if table is not None:
+            cycle_j[n] = j_per_cycle(table, f[n])
+    time_s = problem.cycles / f + upload_s
+    energy_j = problem.cycles * (cycle_j + problem.cpu_static_w / f) + problem.base_w * time_s.max()
+    return energy_j + (p / problem.amplifier_efficiency + problem.radio_circuit_w) * upload_s, time_s
+
+
 def faults(problem: Problem, answer: Allocation) -> list[str]:
     """What is wrong with a certified answer. Each test is written so that NaN fails it."""
-    f, p, b = (
-        np.asarray(v, np.longdouble) for v in (answer.frequency_hz, answer.power_w, answer.bandwidth_hz)
-    )
-    upload_s = (
-        problem.payload_bits * np.log(2.0) / (b * np.log1p(problem.gain * p / (problem.noise_w_per_hz * b)))
-    )
-    energy_j = problem.kappa * problem.cycles * f**2 + p * upload_s
-    round_s = (problem.cycles / f + upload_s).max()
+    f, p, b = answer.frequency_hz, answer.power_w, answer.bandwidth_hz
+    energy_j, time_s = costs(problem, f, p, b)
+    round_s = time_s.max()
     w1 = problem.energy_weight
     objective = w1 * (problem.device_energy_weight * energy_j).sum() + (1.0 - w1) * round_s
     reported = np.array([answer.energy_j, answer.time_s, answer.objective])

@@ -6,7 +6,8 @@ import numpy as np
 
 from allocator._exact._device import devices_of, floor_s, respond
 from allocator._exact._prices import DEVICE_TOLERANCE
-from allocator._model._problem import Problem
+from allocator._model import _cost
+from allocator._model._problem import PAYLOAD_BITS, Problem
 from allocator._model._units import Floats
 from allocator._numerics._jit import entry_point
 
@@ -20,7 +21,17 @@ def least_bandwidth_hz(problem: Problem, round_s: float) -> Floats:
         raise ValueError("round_s is NaN. Give the time in seconds.")
     if round_s == math.inf:
         return np.zeros(len(problem))
-    return _least_bandwidth_hz(problem._table, problem.noise_w_per_hz, float(round_s))
+    table = problem._table
+    if problem.rate_efficiency < 1.0:  # a share of Shannon's rate acts as a larger upload
+        table = table.copy()
+        table[PAYLOAD_BITS] /= problem.rate_efficiency
+        table.setflags(write=False)
+    least_hz = _least_bandwidth_hz(table, problem.noise_w_per_hz, float(round_s))
+    if problem.max_bits_per_hz is not None:
+        upload_s = np.maximum(round_s - _cost.compute_time_s(problem.cycles, problem.f_max_hz), 0.0)
+        with np.errstate(divide="ignore"):
+            least_hz = np.maximum(least_hz, problem.payload_bits / (problem.max_bits_per_hz * upload_s))
+    return least_hz
 
 
 @entry_point

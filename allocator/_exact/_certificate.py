@@ -21,20 +21,13 @@ def lower_bound(
     devices: Devices, price: float, bandwidth_hz: float, time_weight: float, deadline_s: float
 ) -> float:
     """The dual function at `price` and the devices' prices of time. `deadline_s` may be infinite."""
-    time_price = lost = 0.0
-    for n in range(len(devices)):
-        time_price, lost = add(time_price, lost, devices[n].time_price)
-    if deadline_s < math.inf and time_price >= time_weight:
-        scale, rent = 1.0, (time_price - time_weight) * deadline_s
-        size = time_price * deadline_s
-    else:  # with prices that sum to the weight of time, the round time drops out
-        scale, rent, size = time_weight / time_price if time_price > 0.0 else 0.0, 0.0, 0.0
+    scale, rent, size = round_time_terms(devices, time_weight, deadline_s)
     total, lost = -rent - price * bandwidth_hz, 0.0
     size -= total
     for n in range(len(devices)):
         device = devices[n]
-        compute = _least_compute_cost(device, scale * device.time_price)
-        upload, upload_size = _least_upload_cost(device, scale * device.time_price, price)
+        compute = least_compute_cost(device, scale * device.time_price)
+        upload, upload_size = least_upload_cost(device, scale * device.time_price, price)
         total, lost = add(total, lost, compute + upload)
         size += compute + upload_size
     bound = total - ROUNDING * size
@@ -42,7 +35,19 @@ def lower_bound(
 
 
 @compiled
-def _least_compute_cost(device: Device, time_price: float) -> float:
+def round_time_terms(devices: Devices, time_weight: float, deadline_s: float) -> tuple[float, float, float]:
+    """The factor that makes the prices of time valid, the deadline's term, and that term's size."""
+    time_price = lost = 0.0
+    for n in range(len(devices)):
+        time_price, lost = add(time_price, lost, devices[n].time_price)
+    if deadline_s < math.inf and time_price >= time_weight:
+        return 1.0, (time_price - time_weight) * deadline_s, time_price * deadline_s
+    # With prices that sum to the weight of time, the round time drops out.
+    return time_weight / time_price if time_price > 0.0 else 0.0, 0.0, 0.0
+
+
+@compiled
+def least_compute_cost(device: Device, time_price: float) -> float:
     """The minimum over the frequency of weight * energy + time_price * time."""
     best_hz = (time_price / (2.0 * device.weight * device.kappa)) ** (1 / 3) if time_price > 0.0 else 0.0
     best_hz = max(device.f_min_hz, min(best_hz, device.f_max_hz))
@@ -51,7 +56,7 @@ def _least_compute_cost(device: Device, time_price: float) -> float:
 
 
 @compiled
-def _least_upload_cost(device: Device, time_price: float, price: float) -> tuple[float, float]:
+def least_upload_cost(device: Device, time_price: float, price: float) -> tuple[float, float]:
     """A bound on weight * energy + time_price * time + price * bandwidth, and the size of its terms."""
     x, h = efficiency(device.snr)
     # The tangent to the energy at x.

@@ -97,22 +97,26 @@ def devices_of(table: Floats, noise_w_per_hz: float, energy_weight: float) -> De
     """The devices of a problem's table, at full speed."""
     devices: Devices = np.empty(table.shape[1], DEVICE)
     for n in range(len(devices)):
-        device = devices[n]
-        device.snr_hz_per_w = table[GAIN, n] / noise_w_per_hz
-        device.cycles = table[CYCLES, n]
-        device.payload_nats = table[PAYLOAD_BITS, n] * _cost.LN2
-        device.f_min_hz, device.f_max_hz = table[F_MIN, n], table[F_MAX, n]
-        device.p_min_w, device.p_max_w = table[P_MIN, n], table[P_MAX, n]
-        device.kappa = table[KAPPA, n]
-        device.weight = energy_weight * table[DEVICE_WEIGHT, n]
-        device.least_upload_j = device.payload_nats / device.snr_hz_per_w
-        device.least_compute_s = _cost.compute_time_s(device.cycles, device.f_max_hz)
-        device.most_compute_s = _cost.compute_time_s(device.cycles, device.f_min_hz)
-        device.frequency_hz, device.power_w = device.f_max_hz, device.p_max_w
-        device.snr = 1.0
-        device.lead_s = device.bandwidth_hz = device.time_price = 0.0
-        device.snr_by_log_price = device.snr_by_time = 0.0
+        fill_device(devices[n], table, n, noise_w_per_hz, energy_weight)
     return devices
+
+
+@compiled
+def fill_device(device: Device, table: Floats, n: int, noise_w_per_hz: float, energy_weight: float) -> None:
+    device.snr_hz_per_w = table[GAIN, n] / noise_w_per_hz
+    device.cycles = table[CYCLES, n]
+    device.payload_nats = table[PAYLOAD_BITS, n] * _cost.LN2
+    device.f_min_hz, device.f_max_hz = table[F_MIN, n], table[F_MAX, n]
+    device.p_min_w, device.p_max_w = table[P_MIN, n], table[P_MAX, n]
+    device.kappa = table[KAPPA, n]
+    device.weight = energy_weight * table[DEVICE_WEIGHT, n]
+    device.least_upload_j = device.payload_nats / device.snr_hz_per_w
+    device.least_compute_s = _cost.compute_time_s(device.cycles, device.f_max_hz)
+    device.most_compute_s = _cost.compute_time_s(device.cycles, device.f_min_hz)
+    device.frequency_hz, device.power_w = device.f_max_hz, device.p_max_w
+    device.snr = 1.0
+    device.lead_s = device.bandwidth_hz = device.time_price = 0.0
+    device.snr_by_log_price = device.snr_by_time = 0.0
 
 
 @compiled
@@ -136,7 +140,7 @@ def efficiency(snr: float) -> tuple[float, float]:
 
 
 @compiled
-def _upload(device: Device, snr: float, held_w: float, price: float) -> Upload:
+def upload_at(device: Device, snr: float, held_w: float, price: float) -> Upload:
     """The upload at the power `held_w`, or at the best power if that is 0."""
     x, h = efficiency(snr)
     per_x = 1.0 / x
@@ -211,7 +215,7 @@ def _settle(
     drain = device.weight * held_w
     snr, bracket = device.snr, open_bracket()
     for _ in range(200):
-        upload = _upload(device, snr, held_w, price)
+        upload = upload_at(device, snr, held_w, price)
         step, limit, cpu_price, cpu_slope = _step(device, upload, room_s, quickest_s, drain)
         time_slope = upload.extra_s * upload.extra_slope
         # Where little time is left to compute, a short step still changes the frequency a lot.

@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from allocator._exact._device import devices_of, floor_s
-from allocator._exact._prices import STRETCH, Market, clear
+from allocator._exact._prices import STRETCH, clear, market_of_one
+from allocator._exact._real._hardware import described
+from allocator._exact._real._joining import real_marginal_cost
 from allocator._model import _cost
 from allocator._model._allocation import require_minimiser
 from allocator._model._problem import GAIN, PAYLOAD_BITS, Problem
@@ -13,17 +15,25 @@ from allocator._model._units import Floats
 from allocator._numerics._jit import entry_point
 
 
-def marginal_cost(problem: Problem, bandwidth_price: float, round_s: float) -> Floats:
+def marginal_cost(
+    problem: Problem, bandwidth_price: float, round_s: float, *, cohort_base_w: float = 0.0
+) -> Floats:
     """Each device's least w1 u E + bandwidth_price B + w2 max(0, its time - round_s), in objective units.
 
     The device takes at most the whole band and meets the deadline. Its cost is infinite if it cannot.
+    E includes its base power until it or the round ends, whichever is later. `cohort_base_w` is the sum of
+    u Pb over the cohort, which a late device keeps waiting: w1 times that adds to w2.
     """
-    for name, value in (("bandwidth_price", bandwidth_price), ("round_s", round_s)):
+    for name, value in (
+        ("bandwidth_price", bandwidth_price),
+        ("round_s", round_s),
+        ("cohort_base_w", cohort_base_w),
+    ):
         if not 0.0 <= value < math.inf:
             raise ValueError(f"{name} is {value}, but must be finite and at least 0.")
-    require_minimiser(problem)
-    return _marginal_cost(
-        problem._table,
+    if cohort_base_w == 0.0:
+        require_minimiser(problem)
+    given = (
         problem.noise_w_per_hz,
         problem.bandwidth_hz,
         problem.energy_weight,
@@ -31,6 +41,9 @@ def marginal_cost(problem: Problem, bandwidth_price: float, round_s: float) -> F
         float(bandwidth_price),
         float(round_s),
     )
+    if problem._is_real or cohort_base_w > 0.0:
+        return real_marginal_cost(problem._table, described(problem), float(cohort_base_w), *given)
+    return _marginal_cost(problem._table, *given)
 
 
 @entry_point
@@ -53,16 +66,8 @@ def _marginal_cost(
         if fastest_s > deadline_s * (1.0 + 2.0 * STRETCH):
             costs[n] = math.inf
             continue
-        # The device is a cohort of one, to which time is free until round_s and bandwidth is never cheaper.
-        own_floor_s = floor_s(device)
-        most_slack_s = max(deadline_s, fastest_s * (1.0 + STRETCH)) - own_floor_s
-        free_slack_s = max(0.0, min(round_s - own_floor_s, most_slack_s))
-        least_price = max(price, 1e-100)  # with free time and a free band, w1 = 0 has no single answer
-        clear(
-            devices[n : n + 1],
-            Market(bandwidth_hz, least_price, time_weight, free_slack_s, most_slack_s),
-            own_floor_s,
-        )
+        market = market_of_one(device, bandwidth_hz, price, time_weight, fastest_s, round_s, deadline_s)
+        clear(devices[n : n + 1], market, floor_s(device))
 
         upload_s = _cost.upload_time_s(payload_bits, gain, device.power_w, device.bandwidth_hz, noise)
         energy_j = _cost.compute_energy_j(device.kappa, device.cycles, device.frequency_hz)

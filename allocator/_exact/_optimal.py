@@ -6,7 +6,9 @@ import numpy as np
 
 from allocator._exact._certificate import lower_bound
 from allocator._exact._device import Devices, devices_of
-from allocator._exact._prices import STRETCH, Market, clear, line_up, time_is_held
+from allocator._exact._prices import STRETCH, TIGHT, Market, clear, limiting_device, line_up, time_is_held
+from allocator._exact._real._hardware import described
+from allocator._exact._real._optimum import optimise_real
 from allocator._model import _cost
 from allocator._model._allocation import Allocation, InfeasibleError, require_minimiser
 from allocator._model._problem import CYCLES, F_MAX, GAIN, P_MAX, PAYLOAD_BITS, Problem
@@ -14,22 +16,17 @@ from allocator._model._units import TOLERANCE, Floats
 from allocator._numerics._jit import compiled, entry_point
 from allocator._numerics._newton import add
 
-# A deadline within this share of the shortest round is stretched.
-TIGHT = 1e-4
-
 
 def optimal(problem: Problem) -> Allocation:
     """The best allocation, with a lower bound that proves it."""
     require_minimiser(problem)
     deadline_s = problem.deadline_s or math.inf
     choice = np.empty((3, len(problem)))
-    energy_j, time_s, objective, bound, price, limiting = _optimise(
-        problem._table,
-        problem.noise_w_per_hz,
-        problem.bandwidth_hz,
-        problem.energy_weight,
-        deadline_s,
-        choice,
+    given = (problem.noise_w_per_hz, problem.bandwidth_hz, problem.energy_weight, deadline_s, choice)
+    energy_j, time_s, objective, bound, price, limiting = (
+        optimise_real(problem._table, described(problem), *given)
+        if problem._is_real
+        else _optimise(problem._table, *given)
     )
     if limiting >= 0:
         raise InfeasibleError(deadline_s, time_s, limiting)
@@ -97,11 +94,7 @@ def _shortest_round(table: Floats, noise: float, bandwidth_hz: float) -> tuple[f
     devices = devices_of(table, noise, 0.0)
     floor_s = line_up(devices)
     demand = clear(devices, Market(bandwidth_hz, 0.0, 1.0, 0.0, math.inf), floor_s)
-    limiting = 0
-    for n in range(len(devices)):
-        if devices[n].time_price > devices[limiting].time_price:
-            limiting = n
-    return floor_s + demand.slack_s, limiting
+    return floor_s + demand.slack_s, limiting_device(devices)
 
 
 @compiled

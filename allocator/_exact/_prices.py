@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator._exact._device import Devices, anticipate, efficiency, floor_s, guess_upload, respond
+from allocator._exact._device import Device, Devices, anticipate, efficiency, floor_s, guess_upload, respond
 from allocator._numerics._jit import compiled
 from allocator._numerics._newton import add, advance, growth, is_closed, limited, log_ratio, open_bracket
 
@@ -19,6 +19,8 @@ DEVICE_TOLERANCE = 1e-6
 # Prices grow without limit as a deadline nears the shortest round. Stretching it by this share, a fifth of
 # the tolerance on constraints, keeps them finite.
 STRETCH = 2e-10
+# A deadline within this share of the shortest round is stretched.
+TIGHT = 1e-4
 # Stands for an endless round, where time is free and there is no deadline.
 FOREVER_S = 1e30
 
@@ -58,6 +60,23 @@ def line_up(devices: Devices) -> float:
 
 
 @compiled
+def market_of_one(
+    device: Device,
+    bandwidth_hz: float,
+    price: float,
+    time_weight: float,
+    fastest_s: float,
+    round_s: float,
+    deadline_s: float,
+) -> Market:
+    """For a device that joins a cohort: time is free until `round_s`, and a hertz costs `price` or more."""
+    most_slack_s = max(deadline_s, fastest_s * (1.0 + STRETCH)) - floor_s(device)
+    free_slack_s = max(0.0, min(round_s - floor_s(device), most_slack_s))
+    least_price = max(price, 1e-100)  # with free time and a free band, w1 = 0 has no single answer
+    return Market(bandwidth_hz, least_price, time_weight, free_slack_s, most_slack_s)
+
+
+@compiled
 def clear(devices: Devices, market: Market, round_floor_s: float) -> Demand:
     """Leave every device at its optimum.
 
@@ -68,13 +87,13 @@ def clear(devices: Devices, market: Market, round_floor_s: float) -> Demand:
     price, slack_s, tolerance = demand.price, demand.slack_s, 0.3
     for _ in range(14):
         demand = _demand(devices, price, slack_s, demand, tolerance)
-        if tolerance == DEVICE_TOLERANCE and _time_clears(demand, market) and _band_clears(demand, market):
+        if tolerance == DEVICE_TOLERANCE and time_clears(demand, market) and band_clears(demand, market):
             return demand
         price_step, slack_step = _joint_step(demand, market)
         if not math.isfinite(price_step + slack_step):
             break
         price = max(market.least_price, price * growth(price_step))
-        slack_s = _allowed(slack_s * growth(slack_step), market)
+        slack_s = allowed_slack_s(slack_s * growth(slack_step), market)
         distance = abs(price_step) + abs(slack_step)
         tolerance = DEVICE_TOLERANCE if distance < 1e-3 else min(0.3, distance)
     return _search_price(devices, market, demand)
@@ -94,7 +113,7 @@ def _first_guess(devices: Devices, market: Market, round_floor_s: float) -> Dema
         cpu_moment += device.time_price
         extra_s += device.payload_nats / (share_hz * (2.0 + x[n]) * len(devices))
     cpu_s = (cpu_moment / market.time_weight) ** (1 / 3)
-    slack_s = _allowed(max(0.0, cpu_s - round_floor_s) + extra_s, market)
+    slack_s = allowed_slack_s(max(0.0, cpu_s - round_floor_s) + extra_s, market)
     per_s3 = (round_floor_s + slack_s) ** -3
     unclaimed = max(0.0, market.time_weight - cpu_moment * per_s3) / len(devices)
 
@@ -132,7 +151,7 @@ def _demand(devices: Devices, price: float, slack_s: float, last: Demand, tolera
 
 
 @compiled
-def _allowed(slack_s: float, market: Market) -> float:
+def allowed_slack_s(slack_s: float, market: Market) -> float:
     return max(market.least_slack_s, min(slack_s, market.most_slack_s, FOREVER_S))
 
 
@@ -145,19 +164,19 @@ def time_is_held(demand: Demand, market: Market) -> bool:
 
 
 @compiled
-def _time_clears(demand: Demand, market: Market) -> bool:
+def time_clears(demand: Demand, market: Market) -> bool:
     excess = abs(demand.time_price - market.time_weight)
     return time_is_held(demand, market) or excess <= TIME_PRICE_TOLERANCE * market.time_weight
 
 
 @compiled
-def _band_clears(demand: Demand, market: Market) -> bool:
+def band_clears(demand: Demand, market: Market) -> bool:
     excess = demand.bandwidth_hz / market.bandwidth_hz - 1.0
     return abs(excess) <= BAND_TOLERANCE or (excess < 0.0 and demand.price <= market.least_price)
 
 
 @compiled
-def _slack_step(demand: Demand, market: Market) -> tuple[float, float]:
+def step_in_slack(demand: Demand, market: Market) -> tuple[float, float]:
     """Newton's step in log(slack) at this price, and how it grows with a step in log(price)."""
     if time_is_held(demand, market):
         return 0.0, 0.0
@@ -169,7 +188,7 @@ def _slack_step(demand: Demand, market: Market) -> tuple[float, float]:
 
 
 @compiled
-def _price_step(demand: Demand, market: Market, slack_step: float, slack_by_price: float) -> float:
+def step_in_price(demand: Demand, market: Market, slack_step: float, slack_by_price: float) -> float:
     """Newton's step in log(price), given how the slack will move."""
     # Both mixed slopes are second derivatives of one function.
     bandwidth_by_slack = -demand.time_price_by_log_price / demand.price * demand.slack_s
@@ -182,8 +201,8 @@ def _price_step(demand: Demand, market: Market, slack_step: float, slack_by_pric
 @compiled
 def _joint_step(demand: Demand, market: Market) -> tuple[float, float]:
     """Newton's step in log(price) and log(slack)."""
-    slack_step, slack_by_price = _slack_step(demand, market)
-    price_step = limited(_price_step(demand, market, slack_step, slack_by_price), 4.0)
+    slack_step, slack_by_price = step_in_slack(demand, market)
+    price_step = limited(step_in_price(demand, market, slack_step, slack_by_price), 4.0)
     price_step = max(price_step, log_ratio(market.least_price, demand.price) - 1e-9)
     return price_step, limited(slack_step + slack_by_price * price_step, 3.0)
 
@@ -195,16 +214,16 @@ def _search_price(devices: Devices, market: Market, demand: Demand) -> Demand:
     for _ in range(200):
         demand = _search_slack(devices, market, price, slack_s, demand)
         too_cheap = demand.bandwidth_hz > market.bandwidth_hz
-        if _band_clears(demand, market) or (is_closed(bracket) and not too_cheap):
+        if band_clears(demand, market) or (is_closed(bracket) and not too_cheap):
             break
-        slack_by_price = _slack_step(demand, market)[1]
+        slack_by_price = step_in_slack(demand, market)[1]
         if is_closed(bracket):  # rounding hides the root, so end on the side that fits in the band
             price, nudge = price * (1.0 + nudge), 4.0 * nudge
         else:
-            price, bracket = advance(price, _price_step(demand, market, 0.0, slack_by_price), bracket)
+            price, bracket = advance(price, step_in_price(demand, market, 0.0, slack_by_price), bracket)
             price = max(price, market.least_price)
         slack_step = limited(slack_by_price * log_ratio(price, demand.price), 3.0)
-        slack_s = _allowed(demand.slack_s * growth(slack_step), market)
+        slack_s = allowed_slack_s(demand.slack_s * growth(slack_step), market)
     return demand
 
 
@@ -214,11 +233,11 @@ def _search_slack(devices: Devices, market: Market, price: float, slack_s: float
     bracket = open_bracket()
     for _ in range(200):
         demand = _demand(devices, price, slack_s, demand, DEVICE_TOLERANCE)
-        step = _slack_step(demand, market)[0]
-        if _time_clears(demand, market) and abs(step) < 0.1 * BAND_TOLERANCE:
+        step = step_in_slack(demand, market)[0]
+        if time_clears(demand, market) and abs(step) < 0.1 * BAND_TOLERANCE:
             break
         slack_s, bracket = advance(slack_s, step, bracket)
-        slack_s = _allowed(slack_s, market)
+        slack_s = allowed_slack_s(slack_s, market)
         if is_closed(bracket):
             return _straddle(devices, market, bracket.low, bracket.high, demand)
     return demand
@@ -238,3 +257,13 @@ def _straddle(devices: Devices, market: Market, low_s: float, high_s: float, dem
         for n in range(len(devices)):
             devices[n].time_price += share * (low_prices[n] - devices[n].time_price)
     return high
+
+
+@compiled
+def limiting_device(devices: Devices) -> int:
+    """The device whose time weighs most on the round."""
+    limiting = 0
+    for n in range(len(devices)):
+        if devices[n].time_price > devices[limiting].time_price:
+            limiting = n
+    return limiting

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from allocator._methods._start_points import require_deadline_met, start_point, upload_times_s
+from allocator._methods._start_points import Uplink, planned_from, start_point
 from allocator._methods._zhou_subproblem1 import best_frequencies
 from allocator._methods._zhou_subproblem2 import best_uplink
 from allocator._model import _paper
-from allocator._model._allocation import Allocation, priced
+from allocator._model._allocation import Allocation, priced, upload_times_s
 from allocator._model._problem import Problem
 
 LOWEST_RANDOM_HZ = 0.1e9
@@ -15,17 +15,22 @@ LOWEST_RANDOM_HZ = 0.1e9
 
 def comm_only(problem: Problem, *, start: str | tuple[ArrayLike, ArrayLike] = "half-band") -> Allocation:
     """Fix f = C / (T - the start's longest upload), then optimise power and bandwidth."""
-    uplink = start_point(problem, start)
-    require_deadline_met(problem, uplink)
-    longest_s = np.full(len(problem), upload_times_s(problem, uplink).max())
+    return planned_from(problem, start, _comm_only)
+
+
+def _comm_only(problem: Problem, uplink: Uplink) -> Allocation:
+    longest_s = np.full(len(problem), upload_times_s(problem, *uplink).max())
     frequency_hz, round_s = best_frequencies(problem, longest_s)
     return priced(problem, frequency_hz, *best_uplink(problem, frequency_hz, round_s, uplink).uplink)
 
 
 def comp_only(problem: Problem, *, start: str | tuple[ArrayLike, ArrayLike] = "half-band") -> Allocation:
     """Keep the start's power and bandwidth, and optimise the frequencies."""
-    uplink = start_point(problem, start)
-    frequency_hz, _ = best_frequencies(problem, upload_times_s(problem, uplink))
+    return planned_from(problem, start, _comp_only)
+
+
+def _comp_only(problem: Problem, uplink: Uplink) -> Allocation:
+    frequency_hz, _ = best_frequencies(problem, upload_times_s(problem, *uplink))
     return priced(problem, frequency_hz, *uplink)
 
 

@@ -9,9 +9,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
+from allocator._methods._hurry import hurried, nearest_power_w
 from allocator._model import _cost
-from allocator._model._allocation import Allocation, InfeasibleError, priced, require_minimiser
+from allocator._model._allocation import (
+    Allocation,
+    InfeasibleError,
+    cost_parts,
+    priced,
+    require_minimiser,
+    upload_times_s,
+)
 from allocator._model._problem import Problem
 from allocator._model._units import Floats
 
@@ -77,15 +86,18 @@ def _solve(
     """The solver's answer and objective, or None. Each variable is measured in units that bring it near 1."""
     count, w1 = len(problem), problem.energy_weight
     weight = w1 * problem.device_energy_weight
-    nats = problem.payload_bits * _cost.LN2
+    nats = problem.payload_bits * _cost.LN2 / problem.rate_efficiency
     least_j = nats * problem.noise_w_per_hz / problem.gain
     unit_x = nats / (unit.bandwidth_hz * unit.upload_s)
-    unit_w = _power_w(problem, unit.bandwidth_hz, unit.upload_s)
+    unit_w = nearest_power_w(problem, unit.bandwidth_hz, unit.upload_s)
     unit_j = _cost.upload_energy_j(unit_w, unit.upload_s)
-    unit_compute_j = _cost.compute_energy_j(problem.kappa, problem.cycles, problem.cycles / unit.compute_s)
     unit_round_s = min((unit.compute_s + unit.upload_s).max(), problem.deadline_s or np.inf)
     # An objective near 1 per device keeps the multipliers near 1 too.
-    unit_objective = (weight @ (unit_j + unit_compute_j) + (1.0 - w1) * unit_round_s) / count
+    unit_drawn_j = (
+        _cost.radio_draw_w(unit_w, problem.amplifier_efficiency, problem.radio_circuit_w) * unit.upload_s
+    )
+    unit_drawn_j += _compute_energy_j(problem, unit)
+    unit_objective = (weight @ unit_drawn_j + _time_weight(problem) * unit_round_s) / count
     x, band, upload, energy, compute = (cp.Variable(count) for _ in range(5))
     round_time = cp.Variable()
 
@@ -108,8 +120,14 @@ def _solve(
     ]
     if problem.deadline_s is not None:
         constraints.append(round_time <= problem.deadline_s * (1.0 - margin) / unit_round_s)
-    objective = (weight * unit_j) @ energy + (weight * unit_compute_j) @ cp.power(compute, -2)
-    objective += (1.0 - w1) * unit_round_s * round_time
+    if problem.max_bits_per_hz is not None:
+        constraints.append(x <= problem.max_bits_per_hz * _cost.LN2 / problem.rate_efficiency / unit_x)
+    objective = (weight * unit_j / problem.amplifier_efficiency) @ energy
+    objective += _dynamic_energy(problem, unit.compute_s, compute, constraints)
+    objective += _time_weight(problem) * unit_round_s * round_time
+    if problem._is_real:
+        objective += (weight * problem.cpu_static_w * unit.compute_s) @ compute
+        objective += (weight * problem.radio_circuit_w * unit.upload_s) @ upload
     programme = cp.Problem(cp.Minimize(objective / unit_objective), constraints)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -127,17 +145,55 @@ def _solve(
     return point, programme.value * unit_objective
 
 
+def _dynamic_energy(problem: Problem, unit_s: Floats, compute: Any, constraints: list[Any]) -> Any:
+    """The sum of w1 u C c(f). A device may share its cycles among all its levels, so no hull is used."""
+    weight = problem.energy_weight * problem.device_energy_weight
+    curve_j = weight * _cost.compute_energy_j(problem.kappa, problem.cycles, problem.cycles / unit_s)
+    if problem.cpu_levels is None:
+        return curve_j @ cp.power(compute, -2)
+    tabled, curved = (
+        np.flatnonzero(problem.cpu_levels.has_table),
+        np.flatnonzero(~problem.cpu_levels.has_table),
+    )
+    tables = [table for table in problem.cpu_levels if table is not None]
+    level_hz, level_w = np.array([level for table in tables for level in table]).T
+    row = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+    owner, shares = tabled[row], cp.Variable(len(row), nonneg=True)
+    level_s = _cost.compute_time_s(problem.cycles[owner], level_hz)
+    by_device = sparse.csr_array((np.ones(len(row)), (row, np.arange(len(row)))))
+    constraints.append(by_device @ shares == 1.0)
+    constraints.append(by_device @ cp.multiply(level_s / unit_s[owner], shares) == compute[tabled])
+    energy = (weight[owner] * level_w * level_s) @ shares
+    return energy + curve_j[curved] @ cp.power(compute[curved], -2) if curved.size else energy
+
+
+def _compute_energy_j(problem: Problem, point: _Point) -> Floats:
+    frequency_hz = problem.cycles / point.compute_s
+    if problem.cpu_levels is not None:
+        frequency_hz = np.clip(frequency_hz, problem.f_min_hz, problem.f_max_hz)
+    return cost_parts(problem, frequency_hz, problem.p_max_w, point.bandwidth_hz).compute_energy_j
+
+
+def _time_weight(problem: Problem) -> float:
+    """What a second of the round costs: w2, and every device's base power."""
+    base_w = float(problem.device_energy_weight @ problem.base_w)
+    return (1.0 - problem.energy_weight) + problem.energy_weight * base_w
+
+
 def _rough_point(problem: Problem) -> _Point:
     """More band for slow links, and the round time that would suit the CPUs alone."""
     equal_hz = np.full(len(problem), problem.bandwidth_hz / len(problem))
-    need = np.sqrt(_upload_s(problem, problem.p_max_w, equal_hz))
+    need = np.sqrt(upload_times_s(problem, problem.p_max_w, equal_hz))
     share_hz = problem.bandwidth_hz * need / need.sum()
-    upload_s = _upload_s(problem, problem.p_max_w, share_hz)
+    upload_s = upload_times_s(problem, problem.p_max_w, share_hz)
     fastest_s = _cost.compute_time_s(problem.cycles, problem.f_max_hz)
     weight = problem.energy_weight * problem.device_energy_weight
     with np.errstate(divide="ignore"):
-        slowest_s = _cost.compute_time_s(problem.cycles, problem.f_min_hz)
-        cpu_s = np.cbrt(2.0 * weight @ (problem.kappa * problem.cycles**3) / (1.0 - problem.energy_weight))
+        thrifty_hz = np.clip(
+            np.cbrt(problem.cpu_static_w / (2.0 * problem.kappa)), problem.f_min_hz, problem.f_max_hz
+        )
+        slowest_s = _cost.compute_time_s(problem.cycles, thrifty_hz)
+        cpu_s = np.cbrt(2.0 * weight @ (problem.kappa * problem.cycles**3) / _time_weight(problem))
     round_s = max(min(cpu_s, slowest_s.max()), (fastest_s + upload_s).max())
     return _Point(
         share_hz, upload_s, np.clip(min(round_s, problem.deadline_s or np.inf), fastest_s, slowest_s)
@@ -147,27 +203,6 @@ def _rough_point(problem: Problem) -> _Point:
 def _allocation(problem: Problem, point: _Point) -> Allocation:
     """Bring the solver's point within the limits, which it meets only to its own tolerance, and price it."""
     bandwidth_hz = point.bandwidth_hz * (problem.bandwidth_hz / point.bandwidth_hz.sum())
-    power_w = _power_w(problem, bandwidth_hz, point.upload_s)
+    power_w = nearest_power_w(problem, bandwidth_hz, point.upload_s)
     frequency_hz = np.clip(problem.cycles / point.compute_s, problem.f_min_hz, problem.f_max_hz)
-    if problem.deadline_s is not None:
-        left_s = problem.deadline_s - _upload_s(problem, power_w, bandwidth_hz)
-        needed_hz = problem.cycles / np.maximum(left_s, problem.cycles / problem.f_max_hz)
-        frequency_hz = np.clip(needed_hz, frequency_hz, problem.f_max_hz)
-        left_s = problem.deadline_s - _cost.compute_time_s(problem.cycles, frequency_hz)
-        power_w = np.maximum(power_w, _power_w(problem, bandwidth_hz, np.maximum(left_s, 0.0)))
-    return priced(problem, frequency_hz, power_w, bandwidth_hz)
-
-
-def _upload_s(problem: Problem, power_w: Floats, bandwidth_hz: Floats) -> Floats:
-    time_s: Floats = _cost.upload_time_s(
-        problem.payload_bits, problem.gain, power_w, bandwidth_hz, problem.noise_w_per_hz
-    )
-    return time_s
-
-
-def _power_w(problem: Problem, bandwidth_hz: Floats, upload_s: Floats) -> Floats:
-    """The allowed power that comes nearest to uploading in `upload_s`."""
-    with np.errstate(over="ignore", divide="ignore"):
-        snr = np.expm1(problem.payload_bits * _cost.LN2 / (bandwidth_hz * upload_s))
-        power_w = snr * problem.noise_w_per_hz * bandwidth_hz / problem.gain
-    return np.clip(power_w, problem.p_min_w, problem.p_max_w)
+    return priced(problem, *hurried(problem, frequency_hz, power_w, bandwidth_hz), bandwidth_hz)

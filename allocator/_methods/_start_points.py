@@ -1,12 +1,14 @@
 """The powers and bandwidths from which the paper's methods set out."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from allocator._exact._admission import least_bandwidth_hz
 from allocator._exact._optimal import optimal
-from allocator._model import _cost
-from allocator._model._allocation import priced
+from allocator._methods._on_paper import planned_on_paper
+from allocator._model._allocation import Allocation, priced
 from allocator._model._problem import Problem
 from allocator._model._units import Floats
 
@@ -36,16 +38,15 @@ def start_point(problem: Problem, start: str | tuple[ArrayLike, ArrayLike]) -> U
     return power_w, bandwidth_hz
 
 
-def upload_times_s(problem: Problem, uplink: Uplink) -> Floats:
-    upload_s: Floats = _cost.upload_time_s(
-        problem.payload_bits, problem.gain, *uplink, problem.noise_w_per_hz
-    )
-    return upload_s
-
-
-def require_deadline_met(problem: Problem, uplink: Uplink) -> None:
-    """Raise InfeasibleError if, with this uplink, even f_max misses the deadline."""
+def planned_from(
+    problem: Problem,
+    start: str | tuple[ArrayLike, ArrayLike],
+    method: Callable[[Problem, Uplink], Allocation],
+) -> Allocation:
+    """Plan on paper from a start. Raises InfeasibleError if its real rate is too slow even at f_max."""
+    uplink = start_point(problem, start)
     priced(problem, problem.f_max_hz, *uplink)
+    return planned_on_paper(problem, lambda paper: method(paper, uplink))
 
 
 def start_within_deadline(problem: Problem) -> Uplink:

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from allocator._methods._start_points import require_deadline_met, start_point, upload_times_s
+from allocator._methods._start_points import Uplink, planned_from
 from allocator._methods._zhou_subproblem1 import best_frequencies
 from allocator._methods._zhou_theorem2 import has_spare_band, links_for, solve_fixed_point
-from allocator._model._allocation import Allocation, priced
+from allocator._model._allocation import Allocation, priced, upload_times_s
 from allocator._model._problem import Problem
 
 
@@ -15,9 +15,12 @@ def yang2021(problem: Problem, *, start: str | tuple[ArrayLike, ArrayLike] = "ha
 
     The scheme knows no p_min: a device that would fall below it is raised to it, and finishes early.
     """
-    power_w, bandwidth_hz = uplink = start_point(problem, start)
-    require_deadline_met(problem, uplink)
-    upload_s = upload_times_s(problem, uplink)
+    return planned_from(problem, start, _plan)
+
+
+def _plan(problem: Problem, uplink: Uplink) -> Allocation:
+    power_w, bandwidth_hz = uplink
+    upload_s = upload_times_s(problem, *uplink)
     frequency_hz, _ = best_frequencies(problem, upload_s)
     links = links_for(problem, upload_s, np.zeros(len(problem)), bandwidth_hz)
     if has_spare_band(links):

@@ -2,20 +2,22 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from allocator._methods._on_paper import planned_on_paper
 from allocator._methods._start_points import (
     BAND_USED,
     Uplink,
+    planned_from,
     start_point,
     start_within_deadline,
-    upload_times_s,
 )
 from allocator._methods._zhou_subproblem1 import best_frequencies
 from allocator._methods._zhou_subproblem2 import best_uplink
-from allocator._model._allocation import Allocation, InfeasibleError, priced
+from allocator._model._allocation import Allocation, InfeasibleError, priced, upload_times_s
 from allocator._model._problem import Problem
 
 
@@ -35,7 +37,13 @@ def zhou2022(
     if not isinstance(tolerance, int | float) or not tolerance >= 0.0:
         raise ValueError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
     if start is not None:
-        return _alternate(problem, start_point(problem, start), max_iterations, tolerance)
+        return planned_from(
+            problem, start, partial(_alternate, max_iterations=max_iterations, tolerance=tolerance)
+        )
+    return planned_on_paper(problem, partial(_best_start, max_iterations=max_iterations, tolerance=tolerance))
+
+
+def _best_start(problem: Problem, max_iterations: int, tolerance: float) -> Allocation:
     found = []
     for name in BAND_USED:
         with suppress(InfeasibleError):
@@ -49,7 +57,7 @@ def _alternate(problem: Problem, uplink: Uplink, max_iterations: int, tolerance:
     iterates = [priced(problem, problem.f_max_hz, *uplink)]
     searches = []
     for _ in range(max_iterations):
-        frequency_hz, round_s = best_frequencies(problem, upload_times_s(problem, uplink))
+        frequency_hz, round_s = best_frequencies(problem, upload_times_s(problem, *uplink))
         searches.append(best_uplink(problem, frequency_hz, round_s, uplink))
         uplink = searches[-1].uplink
         iterates.append(priced(problem, frequency_hz, *uplink))

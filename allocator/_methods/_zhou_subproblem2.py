@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from allocator._methods._start_points import Uplink, upload_times_s
+from allocator._methods._start_points import Uplink
 from allocator._methods._zhou_theorem2 import has_spare_band, links_for, solve_fixed_point, solve_subtractive
 from allocator._model import _cost
+from allocator._model._allocation import upload_times_s
 from allocator._model._problem import Problem
 from allocator._model._units import Floats
 
@@ -36,7 +37,7 @@ def best_uplink(problem: Problem, frequency_hz: Floats, round_s: float, start: U
 
     def implied(uplink: Uplink) -> Floats:
         """The rows (nu, beta) of equations (22) and (23), without the common factor w1 R_g."""
-        upload_s = upload_times_s(problem, uplink)
+        upload_s = upload_times_s(problem, *uplink)
         return np.array(
             [weight * upload_s / problem.payload_bits, _cost.upload_energy_j(uplink[0], upload_s)]
         )
@@ -77,7 +78,7 @@ def _residual(alpha: Floats, target: Floats, shares: Floats) -> float:
 
 def _allowed_s(problem: Problem, frequency_hz: Floats, round_s: float, start: Uplink) -> Floats:
     """d / r_min: the longest that each upload may take."""
-    upload_s = upload_times_s(problem, start)
+    upload_s = upload_times_s(problem, *start)
     if math.isfinite(round_s):
         compute_s: Floats = _cost.compute_time_s(problem.cycles, frequency_hz)
         return np.maximum(round_s - compute_s, upload_s)

@@ -128,12 +128,16 @@ def priced(problem: Problem, frequency_hz: Floats, power_w: Floats, bandwidth_hz
 
 def require_minimiser(problem: Problem) -> None:
     """Refuse a problem in which a slower round is always better."""
-    if problem.energy_weight < 1.0 or problem.deadline_s is not None:
+    if problem.energy_weight < 1.0 or problem.deadline_s is not None or problem.base_w.any():
         return
-    for name, floor in (("f_min_hz", problem.f_min_hz), ("p_min_w", problem.p_min_w)):
-        if floor.min() == 0.0:
+    for name, floor, draw_w in (
+        ("f_min_hz", problem.f_min_hz, problem.cpu_static_w),
+        ("p_min_w", problem.p_min_w, problem.radio_circuit_w),
+    ):
+        # A constant draw makes a very slow device spend more, so it has a best speed.
+        if (is_endless := (floor == 0.0) & (draw_w == 0.0)).any():
             raise ValueError(
                 f"With energy_weight = 1 and no deadline there is no best allocation: {name} of device "
-                f"{floor.argmin()} is 0, so it always saves energy by going slower. "
+                f"{is_endless.argmax()} is 0, so it always saves energy by going slower. "
                 f"Set a deadline, an energy_weight below 1, or {name} above 0."
             )

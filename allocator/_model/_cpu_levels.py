@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, overload
 
 import numpy as np
@@ -12,6 +13,9 @@ from allocator._model._units import Floats, Ints
 
 # The index of a device that has no table.
 NO_TABLE = -1
+# The columns of a packed hull. WORTH is the energy that each second more of computing saves, on the way down
+# to the level below. It rises with the level, and is negative where slowing down costs energy.
+HZ, WATTS, WORTH = range(3)
 
 
 class _Shelf:
@@ -22,9 +26,15 @@ class _Shelf:
         hulls = [hull_levels(table) for table in self.tables]
         # Hull k is the rows from starts[k] to starts[k + 1].
         self.starts: Ints = np.cumsum([0, *map(len, hulls)], dtype=np.int64)
-        self.levels: Floats = np.array([level for hull in hulls for level in hull]).reshape(-1, 2)
-        self.slowest_hz = self.levels[self.starts[:-1], 0]
-        self.fastest_hz = self.levels[self.starts[1:] - 1, 0]
+        self.levels: Floats = np.array([row for hull in hulls for row in _packed(hull)]).reshape(-1, 3)
+        self.slowest_hz = self.levels[self.starts[:-1], HZ]
+        self.fastest_hz = self.levels[self.starts[1:] - 1, HZ]
+
+
+def _packed(hull: LevelTable) -> Iterator[tuple[float, float, float]]:
+    yield *hull[0], -np.inf
+    for (low_hz, low_w), (high_hz, high_w) in pairwise(hull):
+        yield high_hz, high_w, (high_w - low_w) / (high_hz - low_hz) * low_hz - low_w
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +114,7 @@ class CpuLevels(Sequence[LevelTable | None]):
         """Each device's mean power on its hull at a frequency within its range, or NaN if it has no table."""
         power_w = np.full(len(self), np.nan)
         index, wanted_hz = self.table_index[self.has_table], frequency_hz[self.has_table]
-        level_hz, level_w = self._shelf.levels.T
+        level_hz, level_w, _ = self._shelf.levels.T
         low, high = self._shelf.starts[index], self._shelf.starts[index + 1] - 1
         while (high - low > 1).any():  # every device bisects its own hull at once
             middle = (low + high) // 2
@@ -117,7 +127,7 @@ class CpuLevels(Sequence[LevelTable | None]):
         return power_w
 
     def packed_hulls(self) -> tuple[Floats, Ints, Ints]:
-        """For compiled code: every hull's (Hz, W) rows, the row at which each hull starts, and the index."""
+        """For compiled code: every hull's rows, the row at which each hull starts, and the index."""
         return self._shelf.levels, self._shelf.starts, self.table_index
 
     def __len__(self) -> int:

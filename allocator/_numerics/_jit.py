@@ -22,6 +22,8 @@ for _equation in (
     _cost.upload_energy_j,
     _cost.compute_energy_j,
     _cost.compute_time_s,
+    _cost.real_rate_bits_per_s,
+    _cost.radio_draw_w,
 ):
     register_jitable(**_OPTIONS)(_equation)
 
