@@ -55,6 +55,16 @@ class Metric:
     def target_phrase(self, target: float) -> str:
         return self.named_target(target) + ("" if self.is_own else " accuracy")
 
+    def goal(self, target: float, hold_rounds: int) -> str:
+        """What follows "cost to" in a heading."""
+        named = self.named_target(target)
+        return named if hold_rounds == 1 else f"hold {named} for {hold_rounds:,} rounds"
+
+    def goal_phrase(self, target: float, hold_rounds: int) -> str:
+        """What follows "cost to" in a sentence."""
+        phrase = self.target_phrase(target)
+        return f"first reach {phrase}" if hold_rounds == 1 else f"hold {phrase} for {hold_rounds:,} rounds"
+
     def checked_targets(self, targets: Iterable[float]) -> list[float]:
         """From the easiest to the hardest, each once."""
         checked = sorted({float(target) for target in targets}, reverse=not self.higher_is_better)

@@ -9,23 +9,23 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from fl_sim._analysis._cost_to_accuracy import group_costs, targets_for
+from fl_sim._analysis._cost_to_accuracy import targets_for
 from fl_sim._analysis._derived import CellSettings, derived_warnings
 from fl_sim._analysis._groups import Group, by_metric, differing_keys, group_runs, setting_text
-from fl_sim._report._charts._cost_charts import cost_charts, on_frontier, pareto_chart, target_name
 from fl_sim._report._charts._curve_charts import curve_charts
 from fl_sim._report._code_warnings import code_warnings
 from fl_sim._report._content import Page, Section, Table
 from fl_sim._report._setting_sections import setting_sections
-from fl_sim._report._tables import cost_caption, cost_cells, data_table, text_table
-from fl_sim._report._wording import COST_TITLES, MISSING, counted, listed, number
+from fl_sim._report._tables import data_table, text_table
+from fl_sim._report._target_section import target_section, target_warnings
+from fl_sim._report._wording import MISSING, counted, listed, number
 from fl_sim._store._runs import REPORT, Run, Sweep, SweepCell
 
 _MAX_SETTING_COLUMNS = 4
 
 
 def comparison_page(
-    runs: Sequence[Run], sweeps: Sequence[Sweep], targets: Sequence[float], out: Path
+    runs: Sequence[Run], sweeps: Sequence[Sweep], targets: Sequence[float], out: Path, hold_rounds: int = 1
 ) -> Page:
     """`out` is where the page will be, for its links to the runs' own pages."""
     groups = group_runs(runs)
@@ -36,13 +36,13 @@ def comparison_page(
         sections.append(Section("Failed and pending cells", tables=[_unfinished_table(unfinished)]))
     cell_of = {run: cell for run in runs if (cell := cells.get(run.folder.resolve()))}
     derived = derived_warnings([CellSettings(cell.settings, run.settings) for run, cell in cell_of.items()])
-    chosen, parts = targets_for(groups, targets), by_metric(groups)
+    chosen, parts = targets_for(groups, targets, hold_rounds), by_metric(groups)
     for index, (metric, alike) in enumerate(parts.items(), 1):
-        own = setting_sections(alike, chosen if targets else chosen[-1:], list(derived))
+        own = setting_sections(alike, chosen if targets else chosen[-1:], hold_rounds, list(derived))
         if curves := curve_charts(alike):
             own.append(Section(metric.title, curves))
         sections += own if len(parts) == 1 else [_of_metric(section, metric.name, index) for section in own]
-    sections += [_target_section(groups, target) for target in reversed(chosen)]
+    sections += [target_section(groups, target, hold_rounds) for target in reversed(chosen)]
     if groups:
         sections.append(Section("Settings that differ", tables=[_settings_table(groups)]))
         sections.append(Section("Data and runs", tables=[data_table(runs), _runs_table(groups, cells, out)]))
@@ -56,6 +56,7 @@ def comparison_page(
         else "There is no run to show."
     )
     warnings = [*code_warnings(runs, list(cell_of)), *derived.values(), *_warnings(runs, groups, unfinished)]
+    warnings += target_warnings(groups, chosen, hold_rounds)
     return Page(title, lead, warnings, sections)
 
 
@@ -103,29 +104,6 @@ def _warnings(runs: Sequence[Run], groups: Sequence[Group], unfinished: Sequence
             "so part of a difference may come from that."
         )
     return warnings
-
-
-def _target_section(groups: Sequence[Group], target: float) -> Section:
-    exact, metric = group_costs(groups, [target]), groups[0].metric
-    exact["pareto"] = on_frontier(exact)
-    costs = exact.set_index("label")
-    charts = cost_charts(groups, costs, target)
-    if exact["pareto"].any() and len(groups) > 1:
-        charts.insert(0, pareto_chart(groups, costs, target))
-    rows = [
-        (row["label"], f"{row['reached']} of {row['runs']}", *cost_cells(row), "yes" if row["pareto"] else "")
-        for row in exact.to_dict("records")
-    ]
-    header = ("Group", "Reached", *COST_TITLES.values(), "Pareto")
-    table = Table(
-        f"cost-{target_name(target, metric)}",
-        cost_caption(exact, metric, target),
-        header,
-        "lrrrrl",
-        rows,
-        exact,
-    )
-    return Section(f"Cost to {metric.named_target(target)}", charts, [table])
 
 
 def _seeds(group: Group) -> list[int]:

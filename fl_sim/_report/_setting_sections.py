@@ -22,15 +22,17 @@ _DRAWN_COSTS = {"energy_j": "energy", "time_s": "time"}
 
 
 def setting_sections(
-    groups: Sequence[Group], targets: Sequence[float], derived: Sequence[str]
+    groups: Sequence[Group], targets: Sequence[float], hold_rounds: int, derived: Sequence[str]
 ) -> list[Section]:
     """`groups` share their metric. `derived` are the settings that differ although nobody varied them."""
     axes, metric = numeric_axes(groups), groups[0].metric
     if not axes:
         return []
     totals = group_totals(groups).set_index("label")
-    costs = {target: group_costs(groups, [target]).set_index("label") for target in reversed(targets)}
-    quantities = _quantities(totals, costs, metric)
+    costs = {
+        target: group_costs(groups, [target], hold_rounds).set_index("label") for target in reversed(targets)
+    }
+    quantities = _quantities(totals, costs, metric, hold_rounds)
     sections = []
     for index, (key, lines) in enumerate(axes.items()):
         # Options are named by users, so two keys can have one slug.
@@ -47,13 +49,16 @@ def setting_sections(
         )
         tables = [_totals_table(f"totals-{suffix}", key, lines, totals, metric)]
         for target, rows in costs.items():
-            name, caption = f"cost-{target_name(target, metric)}-{suffix}", cost_caption(rows, metric, target)
+            name = f"cost-{target_name(target, metric)}-{suffix}"
+            caption = cost_caption(rows, metric, target, hold_rounds)
             tables.append(_cost_table(name, caption, key, lines, rows))
         sections.append(Section(f"Against {key}", charts, tables))
     return sections
 
 
-def _quantities(totals: pd.DataFrame, costs: Mapping[float, pd.DataFrame], metric: Metric) -> list[Quantity]:
+def _quantities(
+    totals: pd.DataFrame, costs: Mapping[float, pd.DataFrame], metric: Metric, hold_rounds: int
+) -> list[Quantity]:
     quantities = [
         Quantity(
             word,
@@ -69,8 +74,8 @@ def _quantities(totals: pd.DataFrame, costs: Mapping[float, pd.DataFrame], metri
     return quantities + [
         Quantity(
             f"{word}-{target_name(target, metric)}",
-            f"The {word} to first reach {metric.target_phrase(target)}",
-            cost_title(cost, metric.named_target(target)),
+            f"The {word} to {metric.goal_phrase(target, hold_rounds)}",
+            cost_title(cost, metric.goal(target, hold_rounds)),
             rows,
             cost,
         )

@@ -12,13 +12,43 @@ from fl_sim._report._wording import COST_TITLES, lower_bound, with_interval
 from fl_sim._store._runs import Run
 
 
-def cost_caption(costs: pd.DataFrame, metric: Metric, target: float) -> str:
-    caption = f"The cost up to the first round {metric.reaching} {metric.target_phrase(target)}."
+def cost_caption(costs: pd.DataFrame, metric: Metric, target: float, hold_rounds: int) -> str:
+    caption = f"The cost up to {last_round(hold_rounds)} {metric.reaching} {metric.target_phrase(target)}."
     if (costs["runs"] > 1).any():
         caption += " Mean over seeds ± half of Student's 95% interval."
     if (costs["reached"] < costs["runs"]).any():
         caption += " > marks a lower bound, in which a run that never got there counts for all that it spent."
     return caption
+
+
+def last_round(hold_rounds: int) -> str:
+    """The last round that a target's cost includes."""
+    return "the first round" if hold_rounds == 1 else f"the end of the first {hold_rounds:,} rounds in a row"
+
+
+def touch_caption(hold_rounds: int) -> str:
+    first = " The first touch is the first round at the target." if hold_rounds > 1 else ""
+    return f"{first} A run has lost the target if it fell short again after its first touch."
+
+
+def touch_cells(row: Mapping[str, Any]) -> dict[str, str]:
+    """What stands beside the cost in a row of `cost_to_accuracy`, by heading."""
+    cells = {}
+    if "touched" in row:
+        first = {
+            name.removeprefix("first_"): value for name, value in row.items() if name.startswith("first_")
+        }
+        energy, time, _ = cost_cells(first | {"runs": row["runs"], "reached": row["touched"]})
+        cells = {
+            "Touched": _share(row["touched"], row["runs"]),
+            "First touch (J)": energy,
+            "First touch (s)": time,
+        }
+    return cells | {"Lost": _share(row["lost"], row["runs"])}
+
+
+def _share(count: int, runs: int) -> str:
+    return f"{count} of {runs}"
 
 
 def cost_cells(row: Mapping[str, Any]) -> list[str]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from fl_sim._analysis._holding import own_hold
 from fl_sim._base._errors import UserError
 from fl_sim._report._charts._drawing import render
 from fl_sim._report._comparison_page import comparison_page
@@ -18,27 +19,38 @@ _LINKED_FILE = re.compile(rb'<a href="((?:figures|tables)/[\w.-]+\.(?:pdf|png|cs
 
 
 def write_report(
-    folders: Sequence[Path], out: Path, *, targets: Sequence[float] = (), with_files: bool = False
+    folders: Sequence[Path],
+    out: Path,
+    *,
+    targets: Sequence[float] = (),
+    hold_rounds: int | None = None,
+    with_files: bool = False,
 ) -> Path:
     """Write out/report.html on runs and sweeps, in place of any earlier report there, and give its path.
 
     A comparison also gets out/figures and out/tables. One run gets them if `with_files` is set, or if the
     earlier report had them, since they would go stale. `targets` default to a sweep's, or come from the data.
+    `hold_rounds` defaults to a sweep's, or to the one that the runs stop at.
     """
     if not folders:
         raise UserError("There is nothing to report on. Give at least one folder of a run or a sweep.")
     runs, _ = open_folders(folders)
     sweeps = [read_sweep(folder) for folder in folders if is_sweep(folder)]
+    hold_rounds = hold_rounds or own_hold(filter(is_sweep, folders), runs)
     is_comparison = bool(sweeps) or len(runs) > 1
     if is_comparison:
         chosen = targets or [target for sweep in sweeps for target in sweep.targets]
-        page = comparison_page(runs, sweeps, chosen, out)
+        page = comparison_page(runs, sweeps, chosen, out, hold_rounds)
     else:
         page = run_page(runs[0], targets)
 
+    return write_page(page, out, with_files or is_comparison)
+
+
+def write_page(page: Page, out: Path, with_files: bool) -> Path:
     path = out / REPORT
     earlier = _linked_files(path)
-    files = _files(page, with_files or is_comparison or bool(earlier))
+    files = _files(page, with_files or bool(earlier))
     try:
         for name, content in files.items():
             (out / name).parent.mkdir(parents=True, exist_ok=True)

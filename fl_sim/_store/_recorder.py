@@ -43,6 +43,10 @@ class Progress:
     largest_gap: float | None = None
     files: dict[str, list[int]] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # Every round's. It is no field, and so in no checkpoint, since rounds.csv has them.
+        self.accuracies: list[float] = []
+
     def figures(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "files"}
 
@@ -66,6 +70,7 @@ class Recorder:
             self._append(DEVICES, _csv_lines([Row._fields]))
         # A run of an older format goes on with the columns that it began with.
         self._round_columns, device_columns = (_header(folder / name) for name in (ROUNDS, DEVICES))
+        progress.accuracies = [row["accuracy"] for row in written_rounds(folder, progress.rounds)]
         self._device_cells = operator.itemgetter(*map(Row._fields.index, device_columns))
         if lacks_events:
             untrained = _model_events(0, progress.initial_accuracy, progress.initial_loss, 0.0, 0.0)
@@ -85,6 +90,7 @@ class Recorder:
         """Gives the round's row of rounds.csv."""
         progress, totals = self.progress, account.totals
         progress.rounds, progress.accuracy, progress.loss = account.round, accuracy, loss
+        progress.accuracies.append(accuracy)
         for name in ("energy_j", "time_s", "full_speed_energy_j", "full_speed_time_s"):
             setattr(progress, name, getattr(progress, name) + totals[name])
         if account.gap is not None:

@@ -1,8 +1,9 @@
 """When a run ends."""
 
 import dataclasses
+import itertools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from fl_sim._base._errors import UserError
 from fl_sim._settings._settings import Settings
@@ -28,8 +29,9 @@ def reason_to_stop(settings: Settings, progress: Progress, nobody_left: str | No
     stop = settings.stop
     if nobody_left:
         return f"nobody can take part: {nobody_left}"
-    if stop.accuracy is not None and progress.rounds and progress.accuracy >= stop.accuracy:
-        return f"accuracy reached its target of {stop.accuracy:.2%}"
+    if stop.accuracy is not None and _is_held(progress.accuracies, stop.accuracy, stop.hold_rounds):
+        held = f" in {stop.hold_rounds:,} rounds in a row" if stop.hold_rounds > 1 else ""
+        return f"accuracy reached its target of {stop.accuracy:.2%}{held}"
     if stop.energy_j is not None and progress.energy_j >= stop.energy_j:
         return f"energy reached its budget of {stop.energy_j:g} J"
     if stop.time_s is not None and progress.time_s >= stop.time_s:
@@ -39,16 +41,21 @@ def reason_to_stop(settings: Settings, progress: Progress, nobody_left: str | No
 
 def refuse_passed_stop(folder: Path, settings: Settings, progress: Progress) -> None:
     """A resumed run must be one that its settings would have given from the start."""
+    then = dataclasses.replace(progress)
     for row in written_rounds(folder, progress.rounds - 1):
-        totals: dict[str, Any] = {
-            "energy_j": row["total_energy_j"],
-            "time_s": row["total_time_s"],
-            "accuracy": row["accuracy"],
-        }
-        if reason := reason_to_stop(
-            settings, dataclasses.replace(progress, rounds=int(row["round"]), **totals), None
-        ):
+        then.rounds, then.energy_j, then.time_s = (
+            int(row["round"]),
+            row["total_energy_j"],
+            row["total_time_s"],
+        )
+        then.accuracies.append(row["accuracy"])
+        if reason := reason_to_stop(settings, then, None):
             raise UserError(
-                f"With these settings, {folder} would have ended after round {row['round']:.0f}, since "
+                f"With these settings, {folder} would have ended after round {then.rounds}, since "
                 f"{reason}. Choose a limit that it has not passed."
             )
+
+
+def _is_held(accuracies: Sequence[float], target: float, hold_rounds: int) -> bool:
+    last = itertools.islice(reversed(accuracies), hold_rounds)
+    return len(accuracies) >= hold_rounds and all(accuracy >= target for accuracy in last)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_sim._analysis._derived import CellSettings, derived_warnings
+from fl_sim._analysis._holding import own_hold
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._report import write_report
 from fl_sim._store._runs import is_sweep, open_folders
@@ -39,12 +40,13 @@ def sweep_in_terminal(
         with SweepProgress(study) as progress:
             slots = run_cells(study, blueprints, folder, workers, progress.note_rounds, progress.note_end)
         runs, _ = open_folders([folder])
+        hold_rounds = own_hold([folder], runs)
         try:
-            write_hparams(folder / HPARAMS, runs, study.targets)
+            write_hparams(folder / HPARAMS, runs, study.targets, hold_rounds)
             with status("Writing the report"):
                 write_report([folder], folder)
         finally:
-            print_summary(folder, slots, runs, study.targets)
+            print_summary(folder, slots, runs, study.targets, hold_rounds)
     return [slot for slot in slots if slot.status == "failed"]
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_sim._analysis._groups import short_setting
+from fl_sim._analysis._holding import checked_hold
 from fl_sim._analysis._metric import ACCURACY, UNKNOWN_METRIC
 from fl_sim._base._errors import UserError
 from fl_sim._settings._settings import Settings
@@ -27,6 +28,7 @@ from strategies._internal import is_number, quoted
 
 MAX_CELLS = 2_000
 _LONGEST_NAME = 200
+_HOLD = "hold-rounds"
 _RESERVED = {
     "seed": "List the seeds at the top of the file, as in seeds = [0, 1, 2]",
     "out": "Choose the sweep's folder with --out",
@@ -50,10 +52,13 @@ class Cell:
 
 @dataclass(frozen=True)
 class Study:
+    """`hold_rounds` is None if the file gives none."""
+
     name: str
     targets: tuple[float, ...]
     cells: tuple[Cell, ...]
     file: Path
+    hold_rounds: int | None = None
 
 
 def read_study(path: Path, overrides: Mapping[str, Any]) -> Study:
@@ -73,6 +78,7 @@ def _study(path: Path, tables: dict[str, Any], fixed: dict[str, Any]) -> Study:
     name = fixed.pop("name", tables.get("name", path.stem))
     _check_name(name, "name")
     seeds = [fixed.pop("seed")] if "seed" in fixed else _listed(tables.get("seeds", [0]), "seeds", "[0, 1]")
+    hold_rounds = checked_hold(tables[_HOLD], _HOLD) if _HOLD in tables else None
     base = _settings_in(tables.get("settings", {}), "[settings]", path.parent) | fixed
     grid = _grid(tables.get("grid", {}))
     variants = _variants(tables["variants"], path.parent) if "variants" in tables else {"": {}}
@@ -89,8 +95,13 @@ def _study(path: Path, tables: dict[str, Any], fixed: dict[str, Any]) -> Study:
     cells = []
     for label, *point, seed in itertools.product(variants, *grid.values(), seeds):
         varied = with_paths_from(path.parent, dict(zip(grid, point, strict=True)))
-        cells.append(_cell(label, tuple(grid), base | variants[label] | varied | {"seed": seed}))
-    return Study(name, _targets(tables.get("targets", []), cells), tuple(cells), path.resolve())
+        given = base | variants[label] | varied | {"seed": seed}
+        cell = _cell(label, tuple(grid), given)
+        if hold_rounds and cell.settings.stop.accuracy is not None:
+            # Or else it would stop at its first touch, and never hold the target.
+            cell = _cell(label, tuple(grid), {"stop.hold-rounds": hold_rounds} | given)
+        cells.append(cell)
+    return Study(name, _targets(tables.get("targets", []), cells), tuple(cells), path.resolve(), hold_rounds)
 
 
 def _cell(label: str, grid: tuple[str, ...], given: dict[str, Any]) -> Cell:
@@ -108,7 +119,7 @@ def _title(label: str, grid: tuple[str, ...], given: Mapping[str, Any]) -> str:
 
 
 def _check_top_level(path: Path, tables: Mapping[str, Any]) -> None:
-    known = ("name", *STUDY_KEYS)
+    known = ("name", _HOLD, *STUDY_KEYS)
     settings = {key.partition(".")[0] for key in DEFAULTS}
     if not tables.keys() & set(STUDY_KEYS) and tables.keys() <= settings:
         raise UserError(
@@ -141,7 +152,7 @@ def _table(table: Any, where: str) -> dict[str, Any]:
     """A table of settings under their proper keys."""
     if not isinstance(table, dict):
         raise UserError(f"{where} is {quoted(table)}. Make it a table of settings.")
-    if misplaced := table.keys() & {"seeds", "targets"}:
+    if misplaced := table.keys() & {"seeds", "targets", _HOLD}:
         raise UserError(f"{min(misplaced)} is in {where}. Move it above the first [section].")
     refuse_doubles(table)
     values = {known_key(key): value for key, value in flatten(table).items()}

@@ -19,7 +19,7 @@ _TOTALS = {"energy_j": "total_energy_j", "time_s": "total_time_s"}
 _MAX_POINTS = 100
 
 
-def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]) -> None:
+def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float], hold_rounds: int) -> None:
     """Replace `directory`, which so never shows a cell that the study no longer has."""
     shutil.rmtree(directory, ignore_errors=True)
     groups = group_runs(runs)
@@ -37,16 +37,17 @@ def write_hparams(directory: Path, runs: Sequence[Run], targets: Sequence[float]
         columns["status"] = [run.summary["status"].replace("running", "failed") for _, run in members]
     columns = {key: _of_one_type(values) for key, values in columns.items()}
 
-    targets = targets_for(groups, targets)
+    targets = targets_for(groups, targets, hold_rounds)
     tags = [*dict.fromkeys(group.metric.name for group in groups), *_TOTALS]
-    tags += [_tag(cost, target, groups[0].metric) for target in targets for cost in _TOTALS]
+    tags += [_tag(cost, target, groups[0].metric, hold_rounds) for target in targets for cost in _TOTALS]
     config = hp.hparams_config_pb(
         [hp.HParam(key, hp.Discrete(set(values))) for key, values in columns.items()], map(hp.Metric, tags)
     )
     _write(directory, [summary_event(0, config.value)])
     for index, (group, run) in enumerate(members):
         start = hp.hparams_pb({key: values[index] for key, values in columns.items()}, run.folder.name)
-        _write(directory / run.folder.name, [summary_event(0, start.value), *_metrics(group, run, targets)])
+        metrics = _metrics(group, run, targets, hold_rounds)
+        _write(directory / run.folder.name, [summary_event(0, start.value), *metrics])
 
 
 def _of_one_type(values: list[Any]) -> list[Any]:
@@ -56,20 +57,20 @@ def _of_one_type(values: list[Any]) -> list[Any]:
     return [setting_text(value) for value in values]
 
 
-def _metrics(group: Group, run: Run, targets: Sequence[float]) -> Iterator[bytes]:
+def _metrics(group: Group, run: Run, targets: Sequence[float], hold_rounds: int) -> Iterator[bytes]:
     """HParams shows each metric's last value. A target that was missed has none."""
     stride = max(math.ceil(len(run.rounds) / _MAX_POINTS), 1)
     columns = {group.metric.name: "accuracy"} | _TOTALS
     for row in run.rounds.iloc[::-stride].iloc[::-1].to_dict("records"):
         yield scalar_event(row["round"], {tag: row[column] for tag, column in columns.items()})
-    for row in group_costs([Group("", "", group.settings, (run,))], targets).to_dict("records"):
+    for row in group_costs([Group("", "", group.settings, (run,))], targets, hold_rounds).to_dict("records"):
         if row["reached"]:
-            costs = {_tag(cost, row["target"], group.metric): row[cost] for cost in _TOTALS}
+            costs = {_tag(cost, row["target"], group.metric, hold_rounds): row[cost] for cost in _TOTALS}
             yield scalar_event(int(row["rounds"]), costs)
 
 
-def _tag(cost: str, target: float, metric: Metric) -> str:
-    return f"{cost} to {metric.named_target(target)}"
+def _tag(cost: str, target: float, metric: Metric, hold_rounds: int) -> str:
+    return f"{cost} to {metric.goal(target, hold_rounds)}"
 
 
 def _write(directory: Path, events: Sequence[bytes]) -> None:

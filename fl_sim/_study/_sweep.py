@@ -103,5 +103,5 @@ def _write_list(study: Study, slots: Sequence[Slot], folder: Path, provenance: P
         for slot in slots
     ]
     listing = {"format_version": SWEEP_FORMAT_VERSION, "name": study.name, "targets": study.targets}
-    listing |= {"cells": cells} | asdict(provenance)
+    listing |= {"hold_rounds": study.hold_rounds, "cells": cells} | asdict(provenance)
     write_atomically(folder / SWEEP, (json.dumps(listing, indent=2) + "\n").encode())

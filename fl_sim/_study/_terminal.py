@@ -68,18 +68,22 @@ class SweepProgress:
         self._bar.update(self._task, completed=ended + sum(self._share.values()), tally=tally)
 
 
-def print_summary(folder: Path, slots: Sequence[Slot], runs: Sequence[Run], targets: Sequence[float]) -> None:
+def print_summary(
+    folder: Path, slots: Sequence[Slot], runs: Sequence[Run], targets: Sequence[float], hold_rounds: int
+) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
         console.width = _UNLIMITED_COLUMNS
     lines = []
     if runs:
         groups = group_runs(runs)
-        chosen = targets_for(groups, targets)
+        chosen = targets_for(groups, targets, hold_rounds)
         for alike in by_metric(groups).values():
-            console.print(_table(alike, chosen if targets else chosen[-1:]))
+            console.print(_table(alike, chosen if targets else chosen[-1:], hold_rounds))
         data = " and ".join(dict.fromkeys(run.summary["data"]["name"] for run in runs))
         lines.append(f"Means over seeds, on {data}. A cost after > is a lower bound: some seed fell short.")
+        if hold_rounds > 1:
+            lines.append(f"A target counts once {hold_rounds:,} rounds in a row reach it.")
     tally = Counter(map(_fate, slots))
     lines.append(f"Cells: {', '.join(f'{count} {fate}' for fate, count in tally.items())}.")
     lines += [f"Failed: {slot.cell.title}: {slot.error}" for slot in slots if slot.status == "failed"]
@@ -95,8 +99,9 @@ def _fate(slot: Slot) -> str:
     return "finished before" if slot.was_finished else "repriced" if slot.repriced_from else "trained"
 
 
-def _table(groups: Sequence[Group], targets: Sequence[float]) -> Table:
-    costs = {(row["label"], row["target"]): row for row in group_costs(groups, targets).to_dict("records")}
+def _table(groups: Sequence[Group], targets: Sequence[float], hold_rounds: int) -> Table:
+    rows = group_costs(groups, targets, hold_rounds).to_dict("records")
+    costs = {(row["label"], row["target"]): row for row in rows}
     table = Table(box=None, pad_edge=False, collapse_padding=True)
     table.add_column("", overflow="fold")
     metric = groups[0].metric

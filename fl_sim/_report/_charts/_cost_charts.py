@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from fl_sim._analysis._groups import Group, setting_text
 from fl_sim._analysis._metric import Metric
+from fl_sim._analysis._paired import TIE
 from fl_sim._base._plot_style import COLOURS, series_style
 from fl_sim._report._charts._drawing import cost_axis, legend_below, pages, wrapped
 from fl_sim._report._charts._series import Series, join_groups
@@ -23,15 +24,13 @@ from fl_sim._report._wording import COST_TITLES, listed, lower_bound, number
 _MAX_ROWS, _MAX_STYLED, _MAX_WITH_BARS = 36, 12, 10
 _LABEL_CHARACTERS = 24
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
-# Costs this close are one cost, computed by two routes.
-_TIE = 1e-9
 
 
 def on_frontier(costs: pd.DataFrame) -> pd.Series:
     """Whether a group reached the target, and no other is as good in both means and better in one."""
     points = costs[["energy_j", "time_s"]].to_numpy()
     beaten = [
-        ((points <= point * (1 + _TIE)).all(axis=1) & (points < point * (1 - _TIE)).any(axis=1)).any()
+        ((points <= point * (1 + TIE)).all(axis=1) & (points < point * (1 - TIE)).any(axis=1)).any()
         for point in points
     ]
     return costs["energy_j"].notna() & ~np.array(beaten, dtype=bool)
@@ -42,10 +41,10 @@ def target_name(target: float, metric: Metric) -> str:
     return metric.target_text(target).removesuffix("%").replace("+", "")
 
 
-def cost_charts(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> list[Chart]:
+def cost_charts(groups: Sequence[Group], costs: pd.DataFrame, target: float, hold_rounds: int) -> list[Chart]:
     metric = groups[0].metric
-    goal = metric.named_target(target)
-    caption = f"Energy and time to first reach {metric.target_phrase(target)}."
+    goal = metric.goal(target, hold_rounds)
+    caption = f"Energy and time to {metric.goal_phrase(target, hold_rounds)}."
     if costs["energy_j_ci95"].notna().any():
         caption += " Dots are means over seeds, and bars are 95% intervals, which may run off the plot."
     if costs["energy_j"].isna().any():
@@ -66,11 +65,11 @@ def cost_charts(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> 
     ]
 
 
-def pareto_chart(groups: Sequence[Group], costs: pd.DataFrame, target: float) -> Chart:
+def pareto_chart(groups: Sequence[Group], costs: pd.DataFrame, target: float, hold_rounds: int) -> Chart:
     key, lines = join_groups(groups)
     metric = groups[0].metric
     caption = (
-        f"Energy against time to reach {metric.target_phrase(target)}. "
+        f"Energy against time to {metric.goal_phrase(target, hold_rounds)}. "
         "The frontier passes through the means that no other beats in both."
     )
     if costs["energy_j_ci95"].notna().any():
@@ -80,7 +79,7 @@ def pareto_chart(groups: Sequence[Group], costs: pd.DataFrame, target: float) ->
         caption += f" Each line follows {key}, whose values stand beside one of them."
     if missed := list(costs.index[costs["energy_j"].isna()]):
         caption += f" Not shown, since a run never got there: {listed(missed)}."
-    draw = partial(_draw_pareto, costs, key, lines, metric.named_target(target))
+    draw = partial(_draw_pareto, costs, key, lines, metric.goal(target, hold_rounds))
     return Chart(f"pareto-{target_name(target, metric)}", caption, draw)
 
 

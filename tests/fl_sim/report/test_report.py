@@ -99,9 +99,9 @@ def study(tmp_path_factory):
 def test_the_cost_table_matches_a_hand_calculation(study):
     # Rounds 2 and 4: the mean is 3, its standard error 1, and t is 12.706.
     assert Report(study / "report.html").tables["cost-90"][1:] == [
-        [NAME, "2 of 2", "12.0 ± 50.8", "6.00 ± 25.41", "3.00 ± 12.71", "yes"],
-        [DOLLARS, "2 of 2", "2.00 ± 0.00", "10.0 ± 0.0", "2.00 ± 0.00", "yes"],
-        [FORMULA, "1 of 2", "> 6.00", "> 3.00", "> 1.50", ""],
+        [NAME, "2 of 2", "12.0 ± 50.8", "6.00 ± 25.41", "3.00 ± 12.71", "0 of 2", "yes"],
+        [DOLLARS, "2 of 2", "2.00 ± 0.00", "10.0 ± 0.0", "2.00 ± 0.00", "0 of 2", "yes"],
+        [FORMULA, "1 of 2", "> 6.00", "> 3.00", "> 1.50", "0 of 2", ""],
     ]
     with (study / "tables/cost-90.csv").open(newline="", encoding="utf-8") as file:
         first, _, last = csv.DictReader(file)
@@ -327,3 +327,31 @@ def test_rounding():
     assert [*map(number, values)] == ["0.0123", "1.00", "100", "123,457", "1.23e-07", DASH]
     assert with_interval(1234.5, 56.7) == "1,234 ± 57"
     assert [*map(lower_bound, (1.239, 0.3, 0.0))] == ["> 1.23", "> 0.300", DASH]
+
+
+def test_a_held_cost_stands_beside_its_first_touch_and_a_lost_target_is_flagged(tmp_path, monkeypatch):
+    monkeypatch.setattr("fl_sim._report._write.render", lambda chart, formats: {"svg": b"<svg/>"})
+    histories = {
+        "steady": [0.9, 0.9, 0.9],
+        "late": [0.9, 0.1, 0.9, 0.9],
+        "lucky": [0.1, 0.9, 0.1],
+        "cut": [0.1, 0.9],
+    }
+    cells = [{"folder": f"{label}{seed}", "label": label} for label in histories for seed in (0, 1)]
+    for cell in cells:
+        store_run(tmp_path / cell["folder"], histories[cell["label"]], {"seed": int(cell["folder"][-1])})
+    store_sweep(tmp_path, cells, targets=[0.9])
+    assert CliRunner().invoke(app, ["report", str(tmp_path), "--hold-rounds", "2"]).exit_code == 0
+    report = Report(tmp_path / "report.html")
+    header, *rows = report.tables["cost-90"]
+    shown = [header.index(title) for title in ("Held", "Energy (J)", "First touch (J)", "Lost")]
+    assert [[row[column].partition(" ±")[0] for column in shown] for row in rows[:3]] == [
+        ["2 of 2", "8.00", "4.00", "0 of 2"],
+        ["2 of 2", "16.0", "4.00", "2 of 2"],
+        ["0 of 2", "> 12.0", "8.00", "2 of 2"],
+    ]
+    assert [row[:5] for row in report.tables["paired-90"][1:]] == [
+        ["late", "steady", "8.00 ± 0.00", "2.00", "0 of 2"]
+    ]
+    assert "ended short of it: lucky (2 of 2 runs)." in report.text
+    assert "not yet held it for 2 rounds: cut." in report.text

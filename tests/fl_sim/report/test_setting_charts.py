@@ -140,10 +140,10 @@ def test_an_own_metric_keeps_its_name_direction_and_range(like, tmp_path, capsys
         (axes,) = drawn(shown, name).axes
         assert axes.get_ylabel() == "Test rmse" and lines(axes)[0][-1][1] == last < axes.get_ylim()[1]
 
-    print_summary(tmp_path, [], runs, [2.5])
+    print_summary(tmp_path, [], runs, [2.5], 1)
     printed = capsys.readouterr().out
     assert "rmse" in printed and "%" not in printed
-    write_hparams(tmp_path / "hparams", runs[:1], [2.5])
+    write_hparams(tmp_path / "hparams", runs[:1], [2.5], 1)
     (events,) = (tmp_path / "hparams/run").iterdir()
     assert b"energy_j to rmse 2.5" in events.read_bytes() and b"accuracy" not in events.read_bytes()
 

@@ -1,5 +1,6 @@
 """Sweeps, with their jobs done in this process. test_processes.py has real workers."""
 
+import json
 import re
 from contextlib import suppress
 
@@ -148,3 +149,11 @@ def test_a_derived_setting_that_differs_is_warned_of_before_any_work(
         sweep_in_terminal(tmp_path / "study.toml", {}, None, None, None)
     shown = [str(warning.message) for warning in recwarn if "differs between cells" in str(warning.message)]
     assert [bool(re.search(message, warning)) for warning in shown] == ([True] if message else [])
+
+
+def test_a_studys_hold_reaches_its_stops_and_its_summary(sweep, capsys):
+    (cell,) = sweep("stop.accuracy = 0.05", top="targets = [0.05]\nhold-rounds = 2")
+    summary = json.loads((cell["folder"] / "summary.json").read_text())
+    assert summary["rounds"] == 2
+    # The cost of the target is that of the whole run.
+    assert capsys.readouterr().out.count(f"{summary['energy_j']:,.4g}") == 2
