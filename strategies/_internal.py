@@ -23,7 +23,7 @@ from strategies._flower._arrays import NUMPY_STYPE, record_of, values_of
 from strategies._flower._flower_internals import entries, filled, records_of
 from strategies._flower._turn import UPLOAD_BITS_METRIC
 from strategies._flower._wrapper import expect_upload
-from strategies._ledger._account import LATER_COLUMNS, RoundAccount, Row
+from strategies._ledger._account import ENERGY_DETAILS, ENERGY_PARTS, LATER_COLUMNS, RoundAccount, Row
 from strategies._ledger._ledger import last_account
 from strategies._ledger._reading import row_of_text
 from strategies._ledger._tensorboard import (
@@ -43,6 +43,8 @@ from strategies._round._work._measure import FLOPS_METRIC
 __all__ = [
     "DOWNLINK_POWER_DBM",
     "DRAWS",
+    "ENERGY_DETAILS",
+    "ENERGY_PARTS",
     "FLOPS_METRIC",
     "LATER_COLUMNS",
     "LIMITS",

@@ -23,7 +23,7 @@ def public_callables(owner):
     yield owner
     for name in vars(owner) if inspect.isclass(owner) else ():
         is_inherited = any(hasattr(base, name) for base in owner.__mro__[1:])
-        if not name.startswith("_") and not is_inherited and inspect.isroutine(getattr(owner, name)):
+        if not name.startswith("_") and not is_inherited and callable(getattr(owner, name)):
             yield getattr(owner, name)
 
 

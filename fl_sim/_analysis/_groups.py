@@ -9,8 +9,10 @@ from typing import Any
 
 from fl_sim._analysis._metric import Metric, metric_of
 from fl_sim._analysis._provenance import code_records
+from fl_sim._settings._fleet import hardware_copy
 from fl_sim._settings._settings_io import DEFAULTS
 from fl_sim._store._runs import Run
+from strategies._internal import HardwareFile, built_in_name
 
 # The name changes no result, and the data's checksum stands in for the folder that it was read from.
 _IGNORED = ("seed", "name", "data.dir")
@@ -158,5 +160,14 @@ def _comparable(run: Run) -> dict[str, Any]:
     settings |= {key: str(value) for key, value in settings.items() if isinstance(value, list | dict)}
     for key in _FILES:
         if settings[key] and Path(settings[key]).is_file():
-            settings[key] = f"crc32 {zlib.crc32(Path(settings[key]).read_bytes()):08x}"
+            settings[key] = _checksum(Path(settings[key]))
+    if built_in_name(settings["fleet.hardware"]) is None:
+        file = HardwareFile.named(settings["fleet.hardware"])
+        settings["fleet.hardware"] = f"{file.path.name}{file.options} ({_checksum(file.path)})"
+    if (copies := hardware_copy(run.folder / "inputs/fleet.csv", "").parent).is_dir():
+        settings["fleet.file"] = " ".join([settings["fleet.file"], *map(_checksum, sorted(copies.iterdir()))])
     return settings | {"data.checksum": run.summary["data"]["checksum"]}
+
+
+def _checksum(path: Path) -> str:
+    return f"crc32 {zlib.crc32(path.read_bytes()):08x}" if path.is_file() else "missing"

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,23 @@ from typing import Any
 import numpy as np
 
 from allocator import Allocation, InfeasibleError, Problem, solve
-from allocator._internal import Floats, _cost, _paper, device_costs
+from allocator._internal import (
+    CycleSplit,
+    Floats,
+    _cost,
+    _paper,
+    dbm_to_w,
+    device_costs,
+    split_cycles,
+    upload_times_s,
+)
 from fl_sim._base._errors import UserError
-from fl_sim._settings._cell import build_method, problem_options
+from fl_sim._settings._cell import build_method, method_options, problem_options
 from fl_sim._settings._fleet import ModelWork, build_fleet
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import DEFAULTS, known_key, settings_from
 from strategies import Fleet
-from strategies._internal import LIMITS, _keyed_random, draw_cycles_per_sample, quoted
+from strategies._internal import _keyed_random, draw_cycles_per_sample, problem_fields, quoted
 
 # Any other setting is refused, so that one added later cannot be ignored by mistake.
 HONOURED = (
@@ -31,7 +40,18 @@ HONOURED = (
     "fleet.p-min-dbm",
     "fleet.p-max-dbm",
     "fleet.kappa",
+    "fleet.hardware",
+    "fleet.cpu-static-w",
+    "fleet.radio-circuit-w",
+    "fleet.amplifier-efficiency",
+    "fleet.base-w",
     "fleet.battery-j",
+    "radio.rate-efficiency",
+    "radio.max-bits-per-hz",
+    "radio.downlink",
+    "radio.downlink-power-dbm",
+    "fleet.radio-receive-w",
+    "allocation.assume",
     "radio.bandwidth-mhz",
     "radio.noise-dbm-per-hz",
     "radio.payload-bits",
@@ -56,6 +76,27 @@ class FleetAllocation:
     samples: Floats
     problem: Problem
     allocation: Allocation
+    downlink_s: float
+
+    @property
+    def energy_j(self) -> float:
+        return self.allocation.energy_j + float(self.downlink_energy_j.sum())
+
+    @property
+    def time_s(self) -> float:
+        return self.allocation.time_s + self.downlink_s
+
+    @property
+    def downlink_energy_j(self) -> Floats:
+        return (self.fleet.radio_receive_w + self.fleet.base_w) * self.downlink_s
+
+    @cached_property
+    def level_splits(self) -> list[CycleSplit | None]:
+        """For each device with measured levels, the two that it mixes."""
+        pairs = zip(
+            self.fleet.cpu_levels or [None] * len(self.fleet), self.allocation.frequency_hz, strict=True
+        )
+        return [split_cycles(levels, frequency_hz) if levels else None for levels, frequency_hz in pairs]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -72,7 +113,10 @@ class FleetAllocation:
     @cached_property
     def device_costs(self) -> tuple[Floats, Floats]:
         chosen = self.allocation
-        return device_costs(self.problem, chosen.frequency_hz, chosen.power_w, chosen.bandwidth_hz)
+        energy_j, time_s = device_costs(
+            self.problem, chosen.frequency_hz, chosen.power_w, chosen.bandwidth_hz
+        )
+        return energy_j + self.downlink_energy_j, time_s + self.downlink_s
 
     @cached_property
     def device_limits(self) -> list[list[str]]:
@@ -112,19 +156,34 @@ def allocate_fleet(path: Path, overrides: Mapping[str, Any]) -> FleetAllocation:
         gain=fleet.gain,
         cycles=_cost.round_cycles(settings.train.local_iterations, fleet.cycles_per_sample, samples),
         payload_bits=settings.radio.payload_bits or _paper.PAYLOAD_BITS,
-        **{name: getattr(fleet, name) for name in LIMITS},
+        **problem_fields(fleet, np.arange(len(fleet))),
         **problem_options(settings),
     )
+    downlink_s = _downlink_s(settings, problem)
+    if downlink_s and problem.deadline_s:
+        problem = replace(problem, deadline_s=problem.deadline_s - downlink_s)
     try:
         # A random method draws what it would in a run's first round.
         seed = _keyed_random.key(settings.seed, "allocation", 1)
-        allocation = solve(problem, build_method(settings), seed=seed)
+        allocation = solve(problem, build_method(settings), seed=seed, **method_options(settings))
     except InfeasibleError as error:
         message = str(error).replace(f"device {error.device}.", f"device {_label(fleet, error.device)}.")
-        raise UserError(message) from error
-    result = FleetAllocation(settings, fleet, samples, problem, allocation)
+        after = f"The broadcast takes the round's first {downlink_s:.6g} s. " if downlink_s else ""
+        raise UserError(after + message) from error
+    result = FleetAllocation(settings, fleet, samples, problem, allocation, downlink_s)
     _warn_of_batteries(result)
     return result
+
+
+def _downlink_s(settings: Settings, problem: Problem) -> float:
+    """The broadcast of a model as large as the upload, to the weakest device."""
+    if not settings.radio.downlink:
+        return 0.0
+    power_w = np.full(len(problem), dbm_to_w(settings.radio.downlink_power_dbm))
+    time_s = float(upload_times_s(problem, power_w, problem.bandwidth_hz).max())
+    if time_s >= (problem.deadline_s or np.inf):
+        raise UserError(f"The broadcast alone takes {time_s:.6g} s. Raise allocation.deadline-s above that.")
+    return time_s
 
 
 def _settings(path: Path, overrides: Mapping[str, Any]) -> Settings:

@@ -10,6 +10,7 @@ from rich.cells import cell_len
 
 from allocator._internal import ratio_to_db, w_to_dbm
 from fl_sim._cli._allocate import FleetAllocation
+from fl_sim._store._cost_models import COST_MODELS, cost_model_of
 from strategies._internal import escape
 
 MAX_ROWS_SHOWN = 200
@@ -28,15 +29,20 @@ def assumptions(result: FleetAllocation) -> str:
         f"Radio:    {radio.bandwidth_mhz:g} MHz, noise {radio.noise_dbm_per_hz:g} dBm/Hz, no fading.",
         f"Upload:   {problem.payload_bits[0] / 1e3:,.10g} kbit. {source} radio.payload-bits.",
     ]
+    if radio.downlink:
+        lines.append(
+            f"Downlink: a broadcast at {radio.downlink_power_dbm:g} dBm takes {result.downlink_s:.4g} s."
+        )
+    lines.append(f"Costs:    {COST_MODELS[cost_model_of(settings, result.fleet)]}.")
     samples = "each device's samples in the file"
     if result.fleet.samples is None:
-        samples = f"{result.samples[0]:,.0f} samples a device (data.samples-per-device)"
+        samples = f"{result.samples[0]:,.0f} samples per device (data.samples-per-device)"
     lines.append(f"Work:     {settings.train.local_iterations:,} local iterations over {samples}.")
     if drawn := result.drawn_cycles:
         least, most = settings.fleet.cycles_per_sample_min, settings.fleet.cycles_per_sample_max
         lines.append(
             f"Cycles:   not in the file for {drawn:,} of {len(problem):,}, so drawn from {least:,g} to "
-            f"{most:,g} a sample (seed {settings.seed})."
+            f"{most:,g} per sample (seed {settings.seed})."
         )
     return "\n".join(lines)
 
@@ -56,7 +62,7 @@ def table_text(result: FleetAllocation, encoding: str) -> str:
             ),
         )
         rows.append((_printable(name, encoding), *figures, " ".join(result.device_limits[device])))
-    totals = (f"{value:#.4g}" for value in (chosen.bandwidth_hz.sum() / 1e6, chosen.energy_j, chosen.time_s))
+    totals = (f"{value:#.4g}" for value in (chosen.bandwidth_hz.sum() / 1e6, result.energy_j, result.time_s))
     rows.append(("whole round", "", "", "", *totals, " ".join(result.cell_limits)))
     head, *body, foot = _aligned(rows)
     if (hidden := len(result.names) - MAX_ROWS_SHOWN) > 0:
@@ -69,8 +75,8 @@ def json_text(result: FleetAllocation) -> str:
     chosen, problem, settings = result.allocation, result.problem, result.settings
     energy_j, time_s = result.device_costs
     fields = {
-        "energy_j": chosen.energy_j,
-        "time_s": chosen.time_s,
+        "energy_j": result.energy_j,
+        "time_s": result.time_s,
         "objective": chosen.objective,
         "lower_bound": chosen.lower_bound,
         "gap": chosen.gap,
@@ -82,10 +88,13 @@ def json_text(result: FleetAllocation) -> str:
         "device_energy_j": energy_j.tolist(),
         "device_time_s": time_s.tolist(),
         "at_limit": result.device_limits,
+        "downlink_time_s": result.downlink_s,
+        **_level_columns(result),
         "assumptions": {
+            "cost_model": cost_model_of(settings, result.fleet),
             "method": settings.allocation.method,
             "energy_weight": problem.energy_weight,
-            "deadline_s": problem.deadline_s,
+            "deadline_s": settings.allocation.deadline_s,
             "bandwidth_hz": problem.bandwidth_hz,
             "noise_w_per_hz": problem.noise_w_per_hz,
             "payload_bits": float(problem.payload_bits[0]),
@@ -109,12 +118,21 @@ def csv_text(result: FleetAllocation) -> str:
         "energy_j": result.device_costs[0].tolist(),
         "time_s": result.device_costs[1].tolist(),
         "at_limit": map(" ".join, result.device_limits),
+        **_level_columns(result),
     }
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
     writer.writerows(zip(*columns.values(), strict=True))
     return text.getvalue()
+
+
+def _level_columns(result: FleetAllocation) -> dict[str, list[float | None]]:
+    """Only for a fleet that has measured levels."""
+    names = ("low_level_hz", "high_level_hz", "high_level_share") if any(result.level_splits) else ()
+    return {
+        name: [split[k] if split else None for split in result.level_splits] for k, name in enumerate(names)
+    }
 
 
 def _findings(result: FleetAllocation) -> str:

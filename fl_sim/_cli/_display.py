@@ -42,6 +42,8 @@ def round_progress(data_name: str, rounds: int) -> Iterator[Callable[[Mapping[st
 
 
 def print_result(folder: Path, summary: Mapping[str, Any]) -> None:
+    from fl_sim._store._cost_models import cost_model_sentence
+
     data = summary["data"]
     table = Table(box=None, pad_edge=False)
     for heading in ("", "This run", "At full speed", "Saving"):
@@ -58,6 +60,7 @@ def print_result(folder: Path, summary: Mapping[str, Any]) -> None:
         soft_wrap=True,
     )
     console.print(table)
+    console.print(cost_model_sentence(summary), soft_wrap=True)
     if summary["largest_gap"] is not None:
         console.print(f"Each allocation is proven within {summary['largest_gap']:.0e} of the optimum.")
     console.print(f"Ended after round {summary['rounds']}, since {summary['stop_reason']}.", soft_wrap=True)

@@ -15,7 +15,18 @@ from fl_sim._report._tables import cost_cells, data_table, text_table
 from fl_sim._report._usage import device_usage, fullest_round, jain_index
 from fl_sim._report._wording import COST_TITLES, MISSING, counted, number
 from fl_sim._settings._settings_io import DEFAULTS
+from fl_sim._store._cost_models import cost_model_sentence
 from fl_sim._store._runs import Run
+
+_ENERGY_TITLES = {
+    "compute": "Energy of computing",
+    "cpu_static": "of which the CPU's static draw",
+    "upload": "Energy of uploading",
+    "radio_circuit": "of which the radio's circuits",
+    "poll": "Energy of polling",
+    "downlink": "Energy of receiving the model",
+    "base": "Energy of the base draw",
+}
 
 
 def run_page(run: Run, targets: Sequence[float]) -> Page:
@@ -23,7 +34,7 @@ def run_page(run: Run, targets: Sequence[float]) -> Page:
     lead = (
         f"{summary['model']['name']} ({summary['model']['parameters']:,} parameters) on "
         f"{summary['data']['name']}, with {counted(settings['fleet.devices'], 'device')} and the method "
-        f"{settings['allocation.method']}."
+        f"{settings['allocation.method']}. {cost_model_sentence(summary)}"
     )
     warnings = []
     if summary["status"] == "finished":
@@ -99,8 +110,8 @@ def _totals_table(run: Run) -> Table:
     exact = [
         ("Energy (J)", run.summary["energy_j"], sums["full_speed_energy_j"]),
         *(
-            (f"Energy of {title} (J)", sums[f"{part}_energy_j"], float("nan"))
-            for part, title in (("compute", "computing"), ("upload", "uploading"), ("poll", "polling"))
+            (f"{title} (J)", sums[f"{part}_energy_j"], float("nan"))
+            for part, title in _ENERGY_TITLES.items()
             if sums[f"{part}_energy_j"]
         ),
         ("Time (s)", run.summary["time_s"], sums["full_speed_time_s"]),
@@ -119,7 +130,7 @@ def _totals_table(run: Run) -> Table:
 
 def _settings_table(run: Run) -> Table:
     values, folder = dict(run.settings), run.folder.resolve()
-    for key in ("fleet.file", "radio.trace"):
+    for key in ("fleet.file", "radio.trace", "fleet.hardware"):
         if values[key] and Path(values[key]).is_relative_to(folder):
             values[key] = Path(values[key]).relative_to(folder).as_posix()
     defaults = dict.fromkeys(values, "") | DEFAULTS

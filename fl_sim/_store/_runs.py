@@ -1,6 +1,7 @@
 """Open stored runs and sweeps. Needs no torch."""
 
 import json
+import math
 import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ import pandas as pd
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._store._csv_chunks import csv_chunks
 from fl_sim._store._run_folder import CONFIG, DEVICES, ROUNDS, SUMMARY, read_settings, read_summary
-from strategies._internal import LATER_COLUMNS, Row, unescape
+from strategies._internal import ENERGY_DETAILS, ENERGY_PARTS, LATER_COLUMNS, Row, unescape
 
 REPORT = "report.html"
 SWEEP = "sweep.json"
@@ -65,6 +66,9 @@ class Run:
             self.summary["status"] != "running" and len(rounds) < expected
         ):
             raise UserError(f"{path} lacks some rounds. Restore it, or repeat the run from its {CONFIG}.")
+        for column in (*(f"{part}_energy_j" for part in (*ENERGY_PARTS, *ENERGY_DETAILS)), "downlink_time_s"):
+            if column not in rounds:
+                rounds[column] = 0.0
         return rounds if self.summary["status"] == "running" else rounds.iloc[:expected]
 
     @cached_property
@@ -188,7 +192,7 @@ def device_chunks(run: Run, columns: Collection[str] = Row._fields) -> Iterator[
     for chunk in csv_chunks(path, types, only_typed=True, may_be_absent=not last_round):
         rows = chunk[chunk["round"] <= last_round].copy()
         for column in filter(absent.__contains__, columns):
-            rows[column] = Row._field_defaults[column]
+            rows[column] = math.nan if (default := Row._field_defaults[column]) is None else default
         for column in {"device", "note"} & types.keys():
             escaped = rows[column].str.startswith("'")
             if escaped.any():

@@ -13,10 +13,11 @@ from urllib.parse import urlsplit
 import ray
 
 from fl_sim._base._errors import UserError
+from fl_sim._settings._fleet import files_named_in, hardware_copy
 from fl_sim._simulation._reprice import STAGING_PREFIX
 from fl_sim._store._run_folder import LOCK, locked
 from fl_sim._study._job import Job, OnProgress, Outcome, do_job
-from strategies._internal import quoted
+from strategies._internal import HardwareFile, built_in_name, quoted
 
 Files = dict[str, bytes]
 
@@ -99,6 +100,13 @@ def _packed(job: Job) -> tuple[Job, Files]:
     for key in _INPUT_KEYS:
         if settings[key]:
             files[key], settings[key] = Path(settings[key]).read_bytes(), key
+    if job.settings["fleet.file"]:
+        for name, path in files_named_in(Path(job.settings["fleet.file"])).items():
+            files[hardware_copy(Path("fleet.file"), name).as_posix()] = path.read_bytes()
+    if built_in_name(settings["fleet.hardware"]) is None:
+        file = HardwareFile.named(settings["fleet.hardware"])
+        files[f"fleet.hardware/{file.path.name}"] = file.path.read_bytes()
+        settings["fleet.hardware"] = f"fleet.hardware/{file.path.name}{file.options}"
     for folder in map(Path, filter(None, (job.folder, job.source))):
         files |= {f"{folder.name}/{name}": content for name, content in _read(folder).items()}
     source = job.source and Path(job.source).name
@@ -110,6 +118,8 @@ def _do_with_files(job: Job, files: Files) -> tuple[Outcome, Files]:
         scratch = Path(name).resolve()
         _write(files, scratch)
         inputs = {key: str(scratch / key) for key in _INPUT_KEYS if job.settings[key]}
+        if built_in_name(job.settings["fleet.hardware"]) is None:
+            inputs["fleet.hardware"] = str(scratch / job.settings["fleet.hardware"])
         here = dataclasses.replace(
             job,
             folder=str(scratch / job.folder),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from allocator._internal import Floats, Ints
-from strategies._files._hardware._file import HardwareFile, built_in_name
+from strategies._files._hardware._file import HardwareFile, built_in_name, may_name_hardware
 from strategies._files._quantities import QUANTITIES, column_of, required_values, si_values
 from strategies._files._table import Mask, Table, read_table
 from strategies._files._text import FilePath
@@ -21,6 +21,11 @@ _COMMENTED_OUT = re.compile(r"#(?! ?\d+$)")
 
 def read_fleet_table(path: FilePath, max_devices: int) -> Table:
     table = read_table(path, ("device", "samples", "hardware", *QUANTITIES), max_devices)
+    texts = set(table.cells["hardware"].tolist()) - {""} if "hardware" in table.cells else ()
+    if texts and not any(may_name_hardware(text, Path(path).parent) for text in texts):
+        advice = "It names no hardware, so the column is not read. Give paper, phones or a file."
+        table.warn("hardware", table.cells["hardware"] != "", advice)
+        del table.cells["hardware"]
     if "distance_m" not in table.cells and column_of(table, "gain") is None:
         raise ValueError(f"{path} gives no channel. Add a column distance_m, gain_db or gain.")
     return table

@@ -1,12 +1,17 @@
 """A client's turn under a grant, whichever API brought it: watch the handler, and price what it did."""
 
+import json
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 from flwr.app import ConfigRecord, Context
 
+from strategies._cell._node_hardware import flat_hardware
 from strategies._files._checks import is_number
+from strategies._files._hardware._file import may_name_hardware
+from strategies._files._text import quoted
 from strategies._flower import _upload
 from strategies._flower._flower_internals import entries, filled
 from strategies._flower._upload import Arrays
@@ -42,7 +47,20 @@ class Outcome(NamedTuple):
 def node_facts(context: Context) -> Response:
     """The answer to a probe."""
     config = context.node_config
-    return _protocol.PROBE | {key: config[key] for key in _protocol.NODE_KEYS if key in config}
+    facts = _protocol.PROBE | {key: config[key] for key in _protocol.NODE_KEYS if key in config}
+    if _protocol.HARDWARE_KEY not in config:
+        return facts
+    if not may_name_hardware(choice := str(config[_protocol.HARDWARE_KEY])):
+        # An app may use this key for something of its own.
+        return facts | {
+            "warnings": f"A node's hardware, {quoted(choice)}, is not read. Give paper, phones or a file."
+        }
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            facts[_protocol.HARDWARE_KEY] = json.dumps(flat_hardware(choice))
+    except ValueError as error:
+        return facts | {"fault": str(error)}
+    return facts | {"warnings": "\n".join(str(warning.message) for warning in caught or ())}
 
 
 class Turn:

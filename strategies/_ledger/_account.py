@@ -3,13 +3,28 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from strategies._files._csv_text import escape
 
 UNKNOWN_DEVICE = -1
 # Ledgers and run folders of format 1 lack these, and read as if they held the defaults.
-LATER_COLUMNS = ("work_source",)
+LATER_COLUMNS = (
+    "work_source",
+    "downlink_energy_j",
+    "base_energy_j",
+    "downlink_time_s",
+    "cpu_static_energy_j",
+    "radio_circuit_energy_j",
+    "low_level_hz",
+    "high_level_hz",
+    "high_level_share",
+)
+# The parts that add up to `energy_j`, and two that lie within the first two.
+ENERGY_PARTS = ("compute", "upload", "poll", "downlink", "base")
+ENERGY_DETAILS = ("cpu_static", "radio_circuit")
+_LATER_SUMS = [name for name in LATER_COLUMNS if name.endswith("_energy_j")]
 
 
 class Row(NamedTuple):
@@ -40,6 +55,14 @@ class Row(NamedTuple):
     device_index: int = UNKNOWN_DEVICE
     note: str = ""
     work_source: str = ""
+    downlink_energy_j: float = 0.0
+    base_energy_j: float = 0.0
+    downlink_time_s: float = 0.0
+    cpu_static_energy_j: float = 0.0
+    radio_circuit_energy_j: float = 0.0
+    low_level_hz: float | None = None
+    high_level_hz: float | None = None
+    high_level_share: float | None = None
 
     @property
     def had_grant(self) -> bool:
@@ -78,4 +101,6 @@ class RoundAccount:
             "aggregated": sum(row.status == "ok" for row in rows),
             "full_speed_energy_j": self.full_speed_energy_j,
             "full_speed_time_s": self.full_speed_time_s,
+            **{name: math.fsum(map(attrgetter(name), rows)) for name in _LATER_SUMS},
+            "downlink_time_s": slowest.downlink_time_s,
         }

@@ -44,7 +44,7 @@ class Ledger:
         import pandas as pd
 
         frame = pd.DataFrame([row for account in self._accounts for row in account.rows], columns=Row._fields)
-        return frame.astype(dict.fromkeys(("gain", "estimated_gain", "battery_j", "train_loss"), float))
+        return frame.astype({name: float for name, default in Row._field_defaults.items() if default is None})
 
     def rounds_dataframe(self) -> "pd.DataFrame":
         """One row per round."""

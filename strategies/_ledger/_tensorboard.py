@@ -13,7 +13,7 @@ from tensorboard.compat.proto.tensor_pb2 import TensorProto
 from tensorboard.compat.proto.types_pb2 import DT_STRING
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from strategies._ledger._account import RoundAccount
+from strategies._ledger._account import ENERGY_DETAILS, ENERGY_PARTS, RoundAccount
 
 _BINS = 16
 
@@ -53,6 +53,14 @@ def account_event(account: RoundAccount, total_energy_j: float, total_time_s: fl
         "devices/participants": totals["participants"],
         "devices/aggregated": totals["aggregated"],
     }
+    # A run that has no such part is spared the flat line.
+    for part in (*ENERGY_PARTS, *ENERGY_DETAILS):
+        if energy_j := totals[f"{part}_energy_j"]:
+            scalars[f"energy/{part}_j" if part in ENERGY_PARTS else f"energy_within_parts/{part}_j"] = (
+                energy_j
+            )
+    if totals["downlink_time_s"]:
+        scalars["time/downlink_s"] = totals["downlink_time_s"]
     histograms = []
     if granted := [row for row in account.rows if row.had_grant]:
         scalars["time/mean_compute_s"] = sum(row.compute_time_s for row in granted) / len(granted)

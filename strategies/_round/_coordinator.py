@@ -14,16 +14,16 @@ import numpy as np
 from flwr.common.logger import log
 from numpy.typing import NDArray
 
-from allocator import Problem, solve
 from allocator._internal import Floats, Ints
 from strategies._cell import _keyed_random
 from strategies._ledger._account import UNKNOWN_DEVICE, RoundAccount, Row
 from strategies._ledger._ledger import last_account
 from strategies._round import _protocol
+from strategies._round._booking import RoundBook
 from strategies._round._compression import upload_bits
 from strategies._round._devices import Devices, known_or_typical
-from strategies._round._forecast import Task
-from strategies._round._grant import Grant, Work, spend
+from strategies._round._forecast import Mask, Task
+from strategies._round._grant import Work, spend
 from strategies._round._options import Options
 from strategies._round._planner import Plan, Planner
 from strategies._round._protocol import Answer, Failure, Instruction, Report
@@ -39,17 +39,17 @@ NO_LOSS = Failure("polled", "its evaluate handler gave no number named like 'los
 NO_MODEL = "the inner strategy returned no model from this round"
 # A loss is one 32-bit number.
 POLL_BITS = 32.0
+# What is left of a deadline that has passed. Nobody can meet it.
+_NO_TIME_S = 1e-15
 
 
 @dataclass
 class _Round:
     task: Task
+    book: RoundBook
     model_values: int = 0
     # Nodes and devices that were offered, and could not take part.
     left_out: list[Row] = field(default_factory=list)
-    poll_energy_j: dict[int, float] = field(default_factory=dict)
-    poll_time_s: float = 0.0
-    poll_remark: dict[int, str] = field(default_factory=dict)
     plan: Plan = field(default_factory=Plan)
 
 
@@ -62,7 +62,7 @@ class Coordinator:
         self.last_round = 0
         self._planner = Planner(options, self.devices)
         self._weight_key = weight_key
-        self._round = _Round(Task(0, 0.0, None))
+        self._round = _Round(Task(0, 0.0, None), RoundBook(0, self.devices, options))
         self._warned: set[tuple[int, str]] = set()
         self._advice = WorkAdvice()
 
@@ -94,8 +94,18 @@ class Coordinator:
         options, registry = self.options, self.registry
         payload_bits = options.payload_bits or upload_bits(model, options.compression)
         deadline_s, is_fixed = options.deadline_in(server_round), options.payload_bits is not None
-        task = Task(server_round, payload_bits, deadline_s, options.local_iterations, is_fixed)
-        self._round = _Round(task, sum(array.size for array in model.values()))
+        broadcast_bits = upload_bits(model, None) if options.downlink else 0.0
+        task = Task(
+            server_round,
+            payload_bits,
+            deadline_s,
+            options.local_iterations,
+            is_fixed,
+            broadcast_bits=broadcast_bits,
+        )
+        self._round = _Round(
+            task, RoundBook(server_round, self.devices, options), sum(array.size for array in model.values())
+        )
         offered = registry.devices_of(nodes)
         if len(offered) < len(nodes):
             refusals = ((node, registry.refused[node]) for node in nodes if node in registry.refused)
@@ -107,7 +117,8 @@ class Coordinator:
         if options.selection is None:
             if len(chosen) < len(offered):
                 self._round.left_out += [
-                    self._idle_row(d, "empty") for d in np.setdiff1d(offered, chosen).tolist()
+                    self._round.book.idle_row(d, "empty", Plan())
+                    for d in np.setdiff1d(offered, chosen).tolist()
                 ]
         elif chosen.size:
             chosen = _among(options.selection(self._candidates(chosen, poll)), chosen)
@@ -116,7 +127,8 @@ class Coordinator:
     def allocate(self, nodes: Iterable[int]) -> dict[int, Instruction]:
         """Allocate, and give the instruction for each node that is admitted."""
         devices = np.array(sorted(self.registry.device_of[node] for node in nodes), dtype=np.int64)
-        self._round.plan = self._planner.plan(self._remaining_task(), devices)
+        is_eligible = self._prepare(self._remaining_task(), devices)
+        self._round.plan = self._planner.plan(self._remaining_task(), devices, is_eligible)
         options = self.options
         terms: Instruction = {}
         if options.local_iterations is not None:
@@ -135,19 +147,18 @@ class Coordinator:
         state = self._round
         plan = state.plan
         reports = {device: self._report(plan, device, answers) for device in plan.grants}
-        rows = {device: self._row(plan, plan.grants[device], report) for device, report in reports.items()}
+        rows = state.book.training_rows(plan, reports)
         is_default = self.devices.is_to_be_counted(np.array(list(reports), dtype=np.int64))
         for report, has_default_cycles in zip(reports.values(), is_default.tolist(), strict=True):
             if report.spending.status in _protocol.REPORTED_STATUSES:
                 self._advice.consider(report, has_default_cycles, state.model_values)
-        idle = [self._idle_row(d, "excluded") for d in plan.gain if d not in plan.grants]
-        idle += [self._idle_row(d, "polled") for d in state.poll_energy_j if d not in plan.gain]
+        idle = state.book.idle_rows(plan)
         booked = sorted([*rows.values(), *idle, *state.left_out], key=lambda row: row.device_index)
         self.last_round = state.task.server_round
         for row in booked:
             if row.device_index != UNKNOWN_DEVICE:
                 self.devices.learn(row)
-        full_speed = self._full_speed_cost(list(rows.values()))
+        full_speed = state.book.full_speed_cost(list(rows.values()))
         self.options.ledger._book(RoundAccount(state.task.server_round, booked, plan.gap, *full_speed))
         if not any(row.status == "ok" for row in booked):
             self._stop_if_nobody_is_left(online())
@@ -194,50 +205,61 @@ class Coordinator:
 
     def _poll(self, asked: Ints, devices: Ints, forward_share: float, exchange: Exchange) -> Floats:
         """A phase of its own before training, allocated in the same way, with its share of the deadline."""
-        state = self._round
+        state, devices = self._round, self.devices.with_charge(devices)
+        task = dataclasses.replace(
+            self._remaining_task(),
+            payload_bits=POLL_BITS,
+            local_iterations=forward_share,
+            is_payload_fixed=True,
+            is_poll=True,
+        )
+        is_eligible = self._prepare(task, devices)
         deadline_s = self._remaining_task().deadline_s
         if deadline_s is not None and devices.size:
             planned = self.options.local_iterations or 1.0
             iterations = float(known_or_typical(self.devices.local_iterations, devices, planned).mean())
             deadline_s *= forward_share / (forward_share + max(iterations, 1.0))
-        task = Task(
-            state.task.server_round, POLL_BITS, deadline_s, forward_share, is_payload_fixed=True, is_poll=True
-        )
-        plan = self._planner.plan(task, self.devices.with_charge(devices))
+        plan = self._planner.plan(dataclasses.replace(task, deadline_s=deadline_s), devices, is_eligible)
         answers = exchange(
             self._instructions(
                 plan, {"poll": True, "local_iterations": forward_share, "payload_bits": POLL_BITS}
             )
         )
-        loss, longest_s = {}, 0.0
-        for device, grant in plan.grants.items():
-            report = self._report(plan, device, answers)
-            energy_j = _energy_j(grant, report)
-            state.poll_energy_j[device] = state.poll_energy_j.get(device, 0.0) + energy_j
-            self.devices.battery_left_j[device] -= energy_j
-            longest_s = max(longest_s, report.spending.compute_time_s + report.spending.upload_time_s)
+        reports = {device: self._report(plan, device, answers) for device in plan.grants}
+        state.book.add_poll(plan.grants, reports)
+        loss = {}
+        for device, report in reports.items():
             if report.spending.status != "ok":
-                state.poll_remark[device] = f"poll {report.spending.status}: {report.remark}".rstrip(": ")
+                state.book.remark(device, f"poll {report.spending.status}: {report.remark}".rstrip(": "))
             elif report.loss is None:
-                state.poll_remark[device] = NO_LOSS.reason
+                state.book.remark(device, NO_LOSS.reason)
                 self._warn(device, NO_LOSS)
             else:
                 loss[device] = report.loss
-        state.poll_time_s += longest_s
         return np.array([loss.get(device, math.nan) for device in asked.tolist()])
 
+    def _prepare(self, task: Task, devices: Ints) -> Mask:
+        """Broadcast the model if that is charged, and give who can then go on."""
+        book, is_eligible = self._round.book, np.ones(len(devices), bool)
+        if task.broadcast_bits:
+            has_model = np.array([book.has_model(device) for device in devices.tolist()], dtype=bool)
+            is_eligible = self._planner.listeners(task, devices, has_model)
+            if (listeners := devices[is_eligible & ~has_model]).size:
+                book.add_broadcast(listeners.tolist(), self._planner.broadcast_s(task, listeners))
+        book.keep_awake(devices[is_eligible].tolist())
+        return is_eligible & (self.devices.battery_left_j[devices] > 0.0)
+
     def _remaining_task(self) -> Task:
-        task, poll_time_s = self._round.task, self._round.poll_time_s
-        if task.deadline_s is None or not poll_time_s:
+        task, elapsed_s = self._round.task, self._round.book.elapsed_s
+        if task.deadline_s is None or not elapsed_s:
             return task
-        return dataclasses.replace(task, deadline_s=task.deadline_s - poll_time_s)
+        return dataclasses.replace(task, deadline_s=max(task.deadline_s - elapsed_s, _NO_TIME_S))
 
     def _instructions(self, plan: Plan, terms: Instruction) -> dict[int, Instruction]:
         if self._weight_key != "num-examples":
             terms = terms | {"weight_key": self._weight_key}
         instructions = {
-            device: {k: v for k, v in vars(grant).items() if v != math.inf} | terms
-            for device, grant in plan.grants.items()
+            device: _protocol.instruction_of(grant) | terms for device, grant in plan.grants.items()
         }
         if (basis := self.devices.fleet._cycles_basis) is not None:
             devices = np.array(list(plan.grants), dtype=np.int64)
@@ -269,66 +291,6 @@ class Coordinator:
         work: Work = plan.expected[device]
         return Report(work, spend(grant, work)._replace(status=report.status), remark=report.reason)
 
-    def _row(self, plan: Plan, grant: Grant, report: Report) -> Row:
-        work, spending = report.work, report.spending
-        poll_energy_j, poll_time_s = self._round.poll_energy_j.get(grant.device, 0.0), self._round.poll_time_s
-        energy_j = _energy_j(grant, report)
-        return Row(
-            round=grant.server_round,
-            device=self.devices.label(grant.device),
-            gain=grant.gain,
-            frequency_hz=grant.frequency_hz,
-            power_w=grant.power_w,
-            bandwidth_hz=grant.bandwidth_hz,
-            energy_j=poll_energy_j + energy_j,
-            time_s=poll_time_s + spending.compute_time_s + spending.upload_time_s,
-            poll_energy_j=poll_energy_j,
-            poll_time_s=poll_time_s,
-            estimated_gain=plan.estimated_gain[grant.device],
-            battery_j=_finite(grant.battery_j - energy_j),
-            train_loss=report.loss,
-            device_index=grant.device,
-            note=report.remark or self._round.poll_remark.get(grant.device, ""),
-            work_source=report.source,
-            **work._asdict(),
-            **spending._asdict(),
-        )
-
-    def _idle_row(self, device: int, status: str) -> Row:
-        state = self._round
-        poll_energy_j = state.poll_energy_j.get(device, 0.0)
-        poll_time_s = state.poll_time_s if device in state.poll_energy_j else 0.0
-        return Row(
-            state.task.server_round,
-            self.devices.label(device),
-            status,
-            gain=state.plan.gain.get(device),
-            estimated_gain=state.plan.estimated_gain.get(device),
-            energy_j=poll_energy_j,
-            poll_energy_j=poll_energy_j,
-            time_s=poll_time_s,
-            poll_time_s=poll_time_s,
-            battery_j=_finite(float(self.devices.battery_left_j[device])),
-            device_index=device,
-            note=state.poll_remark.get(device, ""),
-        )
-
-    def _full_speed_cost(self, rows: list[Row]) -> tuple[float, float]:
-        if not rows:
-            return 0.0, 0.0
-        fleet, devices = self.devices.fleet, [row.device_index for row in rows]
-        work = Problem(
-            gain=[row.gain or 0.0 for row in rows],
-            cycles=[max(row.cycles, 1.0) for row in rows],
-            payload_bits=[max(row.payload_bits, 1.0) for row in rows],
-            bandwidth_hz=self.options.bandwidth_hz,
-            noise_w_per_hz=self.options.noise_w_per_hz,
-            p_min_w=0.0,
-            **{name: getattr(fleet, name)[devices] for name in ("f_max_hz", "p_max_w", "kappa")},
-        )
-        cost = solve(work, "full-speed")
-        return cost.energy_j, cost.time_s
-
     def _stop_if_nobody_is_left(self, online: Sequence[int]) -> None:
         if not online or any(
             node not in self.registry.device_of and node not in self.registry.refused for node in online
@@ -356,17 +318,6 @@ class Coordinator:
             self._warned.add((device, failure.status))
             where = f"Round {self._round.task.server_round}, device {self.devices.label(device)}"
             log(WARNING, "%s: %s (%s).", where, failure.reason.rstrip("."), failure.status)
-
-
-def _energy_j(grant: Grant, report: Report) -> float:
-    """Never more than the battery held, and all of it if it ran out, whatever the rounding."""
-    spending = report.spending
-    energy_j = spending.compute_energy_j + spending.upload_energy_j
-    return grant.battery_j if energy_j >= grant.battery_j * (1.0 - 1e-12) else energy_j
-
-
-def _finite(value: float) -> float | None:
-    return None if math.isinf(value) else value
 
 
 def _among(selected: object, candidates: Ints) -> Ints:

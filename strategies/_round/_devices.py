@@ -1,16 +1,21 @@
 """What the server knows of each device. It learns from ledger rows, which can restore it."""
 
 import dataclasses
+import json
+import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from allocator._internal import Floats, Ints, _cost, _paper, db_to_ratio, dbm_to_w
-from strategies._cell._fleet import COLUMNS, MAX_DEVICES, Fleet
+from strategies._cell._fleet import MAX_DEVICES, Fleet
+from strategies._cell._fleet_devices import copy_first_devices, update_device
+from strategies._cell._node_hardware import hardware_from_flat
 from strategies._files._checks import check_range, is_number
+from strategies._files._hardware._measured import Hardware
 from strategies._ledger._account import Row
-from strategies._round._protocol import MAX_COUNT, NODE_FACTS, REPORTED_STATUSES, Response
+from strategies._round._protocol import HARDWARE_KEY, MAX_COUNT, NODE_FACTS, REPORTED_STATUSES, Response
 
 _DECIBEL_FACTS = {
     "gain-db": ("gain", db_to_ratio),
@@ -55,8 +60,7 @@ class Devices:
             raise ValueError(f"There is no device {device} in a fleet of {self._most}. Give a larger fleet.")
         old_fleet, old_learned = self.fleet, {name: getattr(self, name) for name in _LEARNED}
         self._start(Fleet.random(min(2 * device, MAX_DEVICES), seed=self._seed))
-        for name in COLUMNS:
-            getattr(self.fleet, name)[:size] = getattr(old_fleet, name)
+        copy_first_devices(old_fleet, self.fleet)
         for name, values in old_learned.items():
             getattr(self, name)[:size] = values
         self._update_largest_battery()
@@ -72,21 +76,29 @@ class Devices:
                 check_range(key, told[key], -300.0, 0.0 if key == "gain-db" else 100.0)
                 told[si_key] = to_si(float(told[key]))
         facts = {field: told[key] for key, field in NODE_FACTS.items() if key in told}
-        if not facts:
+        hardware = self._hardware_in(node_facts, device)
+        if not facts and hardware is None:
             return
         for key in told.keys() & NODE_FACTS.keys():
             if not is_number(told[key]):
                 raise ValueError(f"{key} is {told[key]!r}. Give a number.")
         check_range("num-examples", facts.get("samples", 1.0), 1.0, MAX_COUNT)
-        checked = Fleet(**{name: getattr(self.fleet, name)[device] for name in COLUMNS} | facts)
+        is_unused = self.battery_left_j[device] == self.fleet.battery_j[device]
+        checked = update_device(self.fleet, device, facts, hardware)
         # A node that comes back does not get a fresh battery.
-        if self.battery_left_j[device] == self.fleet.battery_j[device]:
+        if is_unused:
             self.battery_left_j[device] = checked.battery_j[0]
-        for name in COLUMNS:
-            getattr(self.fleet, name)[device] = getattr(checked, name)[0]
         if checked.samples is not None and (self.last_round[device] == 0 or np.isnan(self.samples[device])):
             self.samples[device] = checked.samples[0]
         self._update_largest_battery()
+
+    def _hardware_in(self, node_facts: Response, device: int) -> Hardware | None:
+        if "fault" in node_facts:
+            raise ValueError(node_facts["fault"])
+        for notice in filter(None, str(node_facts.get("warnings", "")).split("\n")):
+            warnings.warn(notice, stacklevel=1)
+        flat = json.loads(str(node_facts.get(HARDWARE_KEY, "{}")))
+        return hardware_from_flat(flat if isinstance(flat, dict) else {}, device, self._seed)
 
     def learn(self, row: Row) -> None:
         device = row.device_index

@@ -20,6 +20,7 @@ class Task:
     """What devices are asked to do. `local_iterations` is None where each does what it did last.
 
     `payload_bits` is what to expect before any upload has been seen, unless `is_payload_fixed`.
+    `broadcast_bits` is the size of the model sent, or 0 if the downlink is free.
     """
 
     server_round: int
@@ -28,6 +29,7 @@ class Task:
     local_iterations: float | None = None
     is_payload_fixed: bool = False
     is_poll: bool = False
+    broadcast_bits: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,25 @@
 """Turn a set of devices into grants: observe the channel, admit who can be served, and allocate."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from allocator import Allocation, InfeasibleError, Problem, solve
-from allocator._internal import DEVICE_FIELDS, RANDOM_METHODS, TOLERANCE, Floats, Ints, _cost
+from allocator._internal import (
+    DEVICE_FIELDS,
+    RANDOM_METHODS,
+    TOLERANCE,
+    Floats,
+    Ints,
+    _cost,
+    split_cycles,
+    upload_times_s,
+)
 from strategies._cell import _keyed_random
 from strategies._cell._channel import RadioChannel
-from strategies._cell._fleet import LIMITS
+from strategies._cell._fleet import LIMITS, Fleet
+from strategies._cell._fleet_devices import problem_fields
 from strategies._round._devices import Devices
 from strategies._round._forecast import Forecast, Mask, Task
 from strategies._round._grant import Grant, Work
@@ -17,6 +27,9 @@ from strategies._round._options import Options
 
 # Keeps an almost empty battery from making the round endless.
 _MAX_BATTERY_WEIGHT = 100.0
+# The lengths of a broadcast to try under a deadline. Each costs a pass over the devices.
+_MAX_BROADCASTS = 64
+_GRANTED_DRAWS = ("cpu_static_w", "radio_circuit_w", "amplifier_efficiency", "base_w")
 
 
 @dataclass
@@ -47,14 +60,13 @@ class Planner:
             cycles=np.maximum(work.cycles, 1.0),
             payload_bits=np.maximum(work.payload_bits, 1.0),
             device_energy_weight=self._battery_weights(devices),
-            noise_w_per_hz=options.noise_w_per_hz,
-            bandwidth_hz=options.bandwidth_hz,
             energy_weight=options.energy_weight,
             deadline_s=task.deadline_s,
-            **{name: getattr(fleet, name)[devices] for name in LIMITS},
+            **options.band,
+            **problem_fields(fleet, devices),
         )
 
-    def plan(self, task: Task, devices: Ints) -> Plan:
+    def plan(self, task: Task, devices: Ints, is_eligible: Mask) -> Plan:
         if not devices.size:
             return Plan()
         work = Forecast.of(task, self._devices, devices)
@@ -63,14 +75,7 @@ class Planner:
             gain=dict(zip(devices.tolist(), self._gains(devices, task.server_round).tolist(), strict=True)),
             estimated_gain=dict(zip(devices.tolist(), problem.gain.tolist(), strict=True)),
         )
-        # A guess must not shut a device out, or its true work would never be learnt. Nor may it take
-        # another's place, so a lowered guess gets only the band that is left.
-        is_guessed = work.is_payload_guessed | work.is_work_guessed
-        is_admitted = _admit(problem, _admit(problem, np.zeros(len(devices), bool), ~is_guessed), is_guessed)
-        while (is_stuck := ~is_admitted & work.can_be_lowered).any():
-            work = work.lowered(is_stuck, _upload_takes_longer(problem))
-            problem = self.problem(task, devices, work)
-            is_admitted = _admit(problem, is_admitted, is_stuck)
+        is_admitted, work, problem = self._admission(task, devices, is_eligible, work, problem)
         while (admitted := np.flatnonzero(is_admitted)).size:
             cohort = problem if is_admitted.all() else self.problem(task, devices[admitted], work[admitted])
             try:
@@ -86,6 +91,53 @@ class Planner:
                     is_admitted &= ~is_slowest
         return plan
 
+    def listeners(self, task: Task, devices: Ints, has_model: Mask) -> Mask:
+        """Who can take part after a broadcast. Leaving out the weakest shortens it, and may let more in."""
+        if task.deadline_s is None or not devices.size:
+            return np.ones(len(devices), bool)
+        work = Forecast.of(task, self._devices, devices)
+        download_s = self._download_s(task, self.problem(task, devices, work).gain) * ~has_model
+        lengths_s = np.unique(download_s[download_s < task.deadline_s])[::-1]
+        best = np.zeros(len(devices), bool)
+        for length_s in lengths_s[:: max(math.ceil(len(lengths_s) / _MAX_BROADCASTS), 1)].tolist():
+            if (is_reached := download_s <= length_s).sum() <= best.sum():
+                break
+            rest = replace(task, deadline_s=task.deadline_s - length_s)
+            is_admitted = self._admission(rest, devices, is_reached, work, self.problem(rest, devices, work))[
+                0
+            ]
+            best = max(best, is_admitted, key=np.count_nonzero)
+        return best
+
+    def broadcast_s(self, task: Task, listeners: Ints) -> float:
+        """The model goes once to all, on the whole band, at the weakest's rate. A deadline cuts it off."""
+        time_s = float(self._download_s(task, self._gains(listeners, task.server_round)).max())
+        return min(time_s, task.deadline_s or math.inf)
+
+    def _download_s(self, task: Task, gain: Floats) -> Floats:
+        options = self._options
+        download_s: Floats = task.broadcast_bits / _cost.real_rate_bits_per_s(
+            gain, options.downlink_power_w, **options.band
+        )
+        return download_s
+
+    def _admission(
+        self, task: Task, devices: Ints, is_eligible: Mask, work: Forecast, problem: Problem
+    ) -> tuple[Mask, Forecast, Problem]:
+        """Who can meet the deadline, with the work and the problem on which that rests.
+
+        A guess must not shut a device out, or its true work would never be learnt. Nor may it take another's
+        place, so a lowered guess gets only the band that is left.
+        """
+        is_guessed = work.is_payload_guessed | work.is_work_guessed
+        is_admitted = _admit(problem, np.zeros(len(devices), bool), is_eligible & ~is_guessed)
+        is_admitted = _admit(problem, is_admitted, is_eligible & is_guessed)
+        while (is_stuck := is_eligible & ~is_admitted & work.can_be_lowered).any():
+            work = work.lowered(is_stuck, _upload_takes_longer(problem))
+            problem = self.problem(task, devices, work)
+            is_admitted = _admit(problem, is_admitted, is_stuck)
+        return is_admitted, work, problem
+
     def why_deadline_is_hopeless(self, task: Task, devices: Ints) -> str | None:
         """In a cell that never changes, say so if no device could meet the deadline even alone."""
         channel, estimate = self._options.channel, self._options.estimate
@@ -97,8 +149,10 @@ class Planner:
         ):
             return None
         work = Forecast.of(task, self._devices, devices)
-        compute_s, upload_s = _times_at_full_speed_s(self.problem(task, devices, work), 1.0)
+        problem = self.problem(task, devices, work)
+        compute_s, upload_s = _times_at_full_speed_s(problem, 1.0)
         alone_s = compute_s * ~work.is_work_guessed + upload_s * ~work.is_payload_guessed
+        alone_s += self._download_s(task, problem.gain)
         if alone_s.min() <= task.deadline_s:
             return None
         best = alone_s.argmin()
@@ -136,7 +190,11 @@ class Planner:
             )
             return solve(problem, options.method, seed=seed, **options.method_options)
         # A static cell poses the same problem every round.
-        posed = (problem.deadline_s, *(getattr(problem, name).tobytes() for name in DEVICE_FIELDS))
+        posed = (
+            problem.deadline_s,
+            problem.cpu_levels,
+            *(getattr(problem, name).tobytes() for name in DEVICE_FIELDS),
+        )
         if self._last_solved is None or self._last_solved[0] != posed:
             self._last_solved = posed, solve(problem, options.method, **options.method_options)
         return self._last_solved[1]
@@ -144,7 +202,8 @@ class Planner:
     def _grant(
         self, plan: Plan, task: Task, devices: Ints, expected: Forecast, allocation: Allocation
     ) -> None:
-        fleet = self._devices.fleet
+        options, fleet = self._options, self._devices.fleet
+        is_real = problem_fields(fleet, devices).keys() != set(LIMITS)
         columns = np.column_stack(
             [
                 allocation.frequency_hz,
@@ -167,20 +226,30 @@ class Planner:
                 power_w=power_w,
                 bandwidth_hz=bandwidth_hz,
                 gain=plan.gain[device],
-                noise_w_per_hz=float(self._options.noise_w_per_hz),
+                noise_w_per_hz=float(options.noise_w_per_hz),
                 kappa=kappa,
                 cycles_per_sample=cycles_per_sample,
                 deadline_s=math.inf if task.deadline_s is None else float(task.deadline_s),
                 battery_j=battery_j,
+                rate_efficiency=float(options.rate_efficiency),
+                max_bits_per_hz=options.max_bits_per_hz and float(options.max_bits_per_hz),
+                **(_real_costs(fleet, device, frequency_hz) if is_real else {}),
             )
+
+
+def _real_costs(fleet: Fleet, device: int, frequency_hz: float) -> dict[str, float]:
+    """The fields of a grant that the paper's devices do not have."""
+    costs = {name: float(getattr(fleet, name)[device]) for name in _GRANTED_DRAWS}
+    if fleet.cpu_levels is not None and (levels := fleet.cpu_levels[device]):
+        names = ("low_level_hz", "high_level_hz", "high_level_share", "cpu_j_per_cycle")
+        costs.update(zip(names, split_cycles(levels, frequency_hz), strict=True))
+    return costs
 
 
 def _times_at_full_speed_s(problem: Problem, band_share: float) -> tuple[Floats, Floats]:
     """Each device's time to compute, and to upload on this share of the band."""
-    bandwidth_hz = band_share * problem.bandwidth_hz
-    return _cost.compute_time_s(problem.cycles, problem.f_max_hz), _cost.upload_time_s(
-        problem.payload_bits, problem.gain, problem.p_max_w, bandwidth_hz, problem.noise_w_per_hz
-    )
+    upload_s = upload_times_s(problem, problem.p_max_w, band_share * problem.bandwidth_hz)
+    return _cost.compute_time_s(problem.cycles, problem.f_max_hz), upload_s
 
 
 def _upload_takes_longer(problem: Problem) -> Mask:

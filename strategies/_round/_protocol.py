@@ -29,14 +29,21 @@ NODE_FACTS = {
     "p-min-w": "p_min_w",
     "p-max-w": "p_max_w",
     "kappa": "kappa",
+    "cpu-static-w": "cpu_static_w",
+    "radio-circuit-w": "radio_circuit_w",
+    "amplifier-efficiency": "amplifier_efficiency",
+    "base-w": "base_w",
+    "radio-receive-w": "radio_receive_w",
     "battery-j": "battery_j",
     "num-examples": "samples",
 }
 # Not "device", which apps already set to "cpu" or "cuda".
 NAME_KEY = "device-name"
+# The node reads its own file, and answers with the content as JSON.
+HARDWARE_KEY = "hardware"
 NODE_KEYS = ("partition-id", NAME_KEY, "gain-db", "p-min-dbm", "p-max-dbm", *NODE_FACTS)
 
-_GRANT_FIELDS = tuple(field.name for field in dataclasses.fields(Grant))
+_GRANT_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Grant)}
 _FIGURES = (*Work._fields, *Spending._fields[1:])
 # The server turns `ok` into `rejected` where a reply does not fit the others.
 REPORTED_STATUSES = ("ok", "late", "drained", "diverged", "rejected")
@@ -69,8 +76,12 @@ class Report(NamedTuple):
     count_failure: str = ""
 
 
+def instruction_of(grant: Grant) -> Instruction:
+    return {name: value for name, value in vars(grant).items() if value != _GRANT_DEFAULTS[name]}
+
+
 def grant_in(instruction: Instruction) -> Grant:
-    return Grant(**{name: instruction[name] for name in _GRANT_FIELDS if name in instruction})
+    return Grant(**{name: value for name, value in instruction.items() if name in _GRANT_DEFAULTS})
 
 
 def response_of(report: Report) -> Response:

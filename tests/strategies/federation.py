@@ -11,9 +11,13 @@ from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
 from flwr.common.serde import message_from_proto, message_to_proto
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
-from flwr.supercore.task_identity import TaskIdentity
 
 from strategies import ResourceAware, accounting_mod
+
+try:
+    from flwr.supercore.task_identity import TaskIdentity
+except ImportError:  # older releases make messages without it
+    TaskIdentity = SimpleNamespace()
 
 MODEL_BITS = 32 * (40 * 5 + 5)
 

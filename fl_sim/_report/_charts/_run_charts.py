@@ -24,6 +24,7 @@ from fl_sim._store._runs import Run
 
 # Dark against light, so that they differ in greyscale.
 _PHASES = (
+    ("downlink_time_s", "Receiving", "#8FD3BE"),
     ("poll_time_s", "Polling", "0.6"),
     ("compute_time_s", "Computing", "#005A8E"),
     ("upload_time_s", "Uploading", "#F2B84B"),

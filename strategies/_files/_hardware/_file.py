@@ -2,6 +2,7 @@
 
 import os
 import re
+from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from strategies._files._hardware._power_profile import read_power_profile
 from strategies._files._text import MEGABYTE, FilePath, quoted, read_text
 
 MAX_HARDWARE_BYTES = MEGABYTE
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xml")
 _OPTIONS = re.compile(r"(?:#\w+=[^#/\\]*)*$")
 
 
@@ -18,6 +20,13 @@ def built_in_name(choice: FilePath) -> str | None:
     """The name, if the choice is paper or phones. A file that is called so needs a Path, or ./ before it."""
     name = choice.casefold() if isinstance(choice, str) else None
     return name if name in ("paper", "phones") else None
+
+
+def may_name_hardware(text: str, folder: Path = Path()) -> bool:
+    """Whether it is, or is nearly, a built-in name or a file's, and not a description such as "Pixel 6"."""
+    path = HardwareFile.named(text).path
+    is_near_miss = bool(get_close_matches(text.casefold(), ("paper", "phones"), cutoff=0.85))
+    return is_near_miss or path.suffix.lower() in _SUFFIXES or os.path.isfile(folder / path)  # noqa: PTH113
 
 
 class HardwareFile(NamedTuple):

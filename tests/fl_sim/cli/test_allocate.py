@@ -55,7 +55,7 @@ def test_the_table_gives_totals_limits_and_assumptions(bare):
     total = next(line for line in table.splitlines() if line.startswith("whole round")).split()[2:]
     assert list(map(float, total[:3])) == pytest.approx([20, result["energy_j"], 0.25], rel=1e-3)
     assert total[3:] == ["bandwidth", "deadline"]
-    for text in ("Gap:", "28.1 kbit", "500 samples a device", "drawn from 10,000 to 30,000"):
+    for text in ("Gap:", "28.1 kbit", "500 samples per device", "drawn from 10,000 to 30,000"):
         assert text in table
 
 

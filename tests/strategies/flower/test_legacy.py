@@ -1,5 +1,7 @@
 """The adapter for flwr.server.strategy, with a real NumPyClient under Flower's own Server."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from flwr.client import NumPyClient
@@ -18,6 +20,7 @@ from strategies import (
     RadioChannel,
     accounting_mod,
     current_grant,
+    with_accounting,
 )
 from tests.strategies.federation import (
     Federation,
@@ -53,8 +56,8 @@ def inner(kind=FedAvg):
     )
 
 
-def serve(strategy, rounds=2, mods=(accounting_mod,), change=None):
-    grid = Federation(4, ClientApp(lambda context: Client(context, change).to_client(), list(mods)))
+def serve(strategy, rounds=2, mods=(accounting_mod,), change=None, wrap=lambda client_fn: client_fn, nodes=4):
+    grid = Federation(nodes, ClientApp(wrap(lambda context: Client(context, change).to_client()), list(mods)))
     clients = SimpleClientManager()
     for node in grid.nodes:
         clients.register(GridClientProxy(node, grid, run_id=1))
@@ -133,3 +136,41 @@ def test_mistakes_in_adopting_it_are_explained():
         serve(LegacyResourceAware(inner()), mods=[])
     with pytest.raises(TypeError, match="use ResourceAware"):
         LegacyResourceAware(MessageFedAvg())
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"selection": PowerOfChoice(2)}, {"compression": Compression(bits=8, keep_fraction=0.5)}]
+)
+def test_a_wrapped_client_fn_books_what_the_mod_books(options):
+    by_mod, by_function = (LegacyResourceAware(inner(), **options) for _ in range(2))
+    expected, _ = serve(by_mod)
+    model, _ = serve(by_function, mods=[], wrap=with_accounting)
+    ledgers = [
+        strategy.ledger.to_dataframe().drop(columns="train_loss") for strategy in (by_mod, by_function)
+    ]
+    assert ledgers[0].equals(ledgers[1])
+    np.testing.assert_allclose(model[0], expected[0], atol=0.05 if "compression" in options else 1e-5)
+
+
+def test_a_client_fn_of_a_cid_is_called_with_it_and_not_for_a_probe():
+    made = []
+
+    def client_fn(cid):
+        made.append(cid)
+        return Client(SimpleNamespace(node_config={"partition-id": int(cid)}), None)
+
+    # start_simulation gives its partition ids as text.
+    strategy = LegacyResourceAware(inner())
+    strategy.fraction_evaluate = 0.0
+    serve(
+        strategy, 1, [], wrap=lambda _: with_accounting(client_fn), nodes=[{"partition-id": n} for n in "10"]
+    )
+    assert sorted(made) == ["0", "1"] and list(strategy.ledger.to_dataframe().samples) == [100, 130]
+
+
+def test_a_restored_run_counts_on():
+    first, second = (LegacyResourceAware(inner()) for _ in range(2))
+    serve(first)
+    second.restore(first.ledger.to_dataframe())
+    serve(second)
+    assert list(second.ledger.rounds_dataframe()["round"]) == [3, 4]
