@@ -69,6 +69,35 @@ def test_the_wheel_holds_every_file_of_the_three_packages_and_no_other(wheel):
     assert packed == {path.relative_to(ROOT).as_posix() for path in files if "__pycache__" not in path.parts}
 
 
+def test_the_light_distribution_has_the_plug_in_alone_and_installs_from_git(wheel, tmp_path):
+    checkout = tmp_path / "checkout"
+    for folder in ("plugin", "allocator", "strategies"):
+        shutil.copytree(ROOT / folder, checkout / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / "LICENSE", checkout)
+    identity = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
+    for command in (("init",), ("add", "."), (*identity, "commit", "-m", "test")):
+        call("git", *command, cwd=checkout)
+    url = f"git+{checkout.as_uri()}#subdirectory=plugin"
+    call(
+        sys.executable,
+        "-m",
+        "pip",
+        "wheel",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        url,
+        cwd=tmp_path,
+    )
+    (light,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(light) as small, zipfile.ZipFile(wheel) as whole:
+        packed = {name for name in small.namelist() if ".dist-info/" not in name}
+        assert packed == {name for name in whole.namelist() if name.startswith(PACKAGES[:2])}
+        assert small.filename.split("-")[-4] == whole.filename.split("-")[-4]  # the version
+        (metadata,) = (small.read(name).decode() for name in small.namelist() if name.endswith("/METADATA"))
+    assert not [name for name in ("torch", "ray", "cvxpy", "simulation") if name in metadata]
+
+
 def test_imports_come_from_the_installed_copy(installed, tmp_path):
     script = f"for name in {PACKAGES}: print(__import__(name).__file__)"
     files = run_installed(installed, ["python", "-c", script], tmp_path).splitlines()

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -101,7 +102,29 @@ CHANGES = {
     "allocation.method": "full-speed",
     "allocation.energy-weight": 0.1,
     "allocation.deadline-s": 0.08,
+    "fleet.hardware": "phones",
+    "fleet.cpu-static-w": 0.1,
+    "fleet.radio-circuit-w": 0.5,
+    "fleet.amplifier-efficiency": 0.25,
+    "fleet.base-w": 0.1,
+    "radio.rate-efficiency": 0.5,
+    "radio.max-bits-per-hz": 1,
 }
+
+
+ON_PHONES = {"allocation.assume": "paper", "radio.downlink-power-dbm": -30, "fleet.radio-receive-w": 2}
+
+
+def test_phones_and_the_downlink_are_priced_and_named(bare):
+    flags = ("fleet.hardware=phones", "radio.downlink=true")
+    silent, usual = (json.loads(run(bare, "--json", *some)) for some in (flags[:1], flags))
+    snr = min(usual["assumptions"]["gain"]) * 10**1.6 / (10**-20.4 * 20e6)
+    assert usual["time_s"] - silent["time_s"] == pytest.approx(28.1e3 / (20e6 * math.log2(1 + snr)))
+    assert usual["energy_j"] == pytest.approx(sum(usual["device_energy_j"])) != silent["energy_j"]
+    assert usual["assumptions"]["cost_model"] == "phones" and "phones" in run(bare, *flags)
+    assert usual["low_level_hz"][0] <= usual["frequency_hz"][0] <= usual["high_level_hz"][0]
+    for key, value in ON_PHONES.items():
+        assert json.loads(run(bare, "--json", *flags, f"{key}={value}"))["energy_j"] != usual["energy_j"], key
 
 
 def test_every_setting_is_honoured_or_refused(bare):
@@ -112,7 +135,7 @@ def test_every_setting_is_honoured_or_refused(bare):
         run(bare, "fleet.devices=3")
     with pytest.warns(UserWarning, match="battery holds 1e-06 J"):
         run(bare, "fleet.battery-j=1e-6")
-    assert set(HONOURED) == {*CHANGES, "fleet.devices", "fleet.battery-j"}
+    assert set(HONOURED) == {*CHANGES, *ON_PHONES, "fleet.devices", "fleet.battery-j", "radio.downlink"}
     for key in DEFAULTS.keys() - HONOURED:
         with pytest.raises(UserError, match=f"cannot honour {key}"):
             run(bare, f"{key}=7")

@@ -59,7 +59,7 @@ def test_clients_that_send_a_small_part_of_a_large_model_all_train(method):
 
 def test_a_lowered_guess_takes_nobodys_place_and_is_learnt():
     cell = {"fleet": Fleet(gain=[1e-12] * 4, samples=[*map(samples_of, range(4))], cycles_per_sample=2e4)}
-    cell |= {"bandwidth_hz": 2e6, "deadline_s": 0.006}
+    cell |= {"bandwidth_hz": 2e6, "deadline_s": 0.0035}
     known, guessed = run(payload_bits=MODEL_BITS, **cell).rows, run(**cell).rows
     assert set(known.status) == {"ok", "excluded"}
     assert list(guessed.status) == [*known.status[:4].replace("excluded", "late"), *known.status[4:]]

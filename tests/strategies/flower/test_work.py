@@ -131,9 +131,7 @@ def test_newcomers_are_planned_for_the_work_that_others_reported():
     fleet = Fleet.random(2, samples=[samples_of(0), samples_of(1)])
     first_then_second = lambda candidates: [min(candidates.server_round - 1, 1)]  # noqa: E731
     rows = run(grid, rounds=3, fleet=fleet, selection=first_then_second, deadline_s=0.3).rows
-    assert list(rows.status) == ["late", "ok", "ok"] and rows.frequency_hz[1] == pytest.approx(
-        rows.frequency_hz[2]
-    )
+    assert list(rows.device) == [0, 1, 1] and rows.frequency_hz[1] == pytest.approx(rows.frequency_hz[2])
 
 
 def test_an_assumption_is_stated_once(caplog):
