@@ -1,5 +1,6 @@
 """Load the data set that the settings name."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,14 +16,14 @@ from fl_sim._settings._settings import DATA_NAMES
 _SAMPLE_TEST_PER_DIGIT = 100
 
 
-def load_dataset(name: str, directory: Path | None) -> Dataset:
+def load_dataset(name: str, directory: Path | None, options: Mapping[str, Any] | None = None) -> Dataset:
     if name in DATA_NAMES:
         return _built_in(name, directory)
     from fl_sim._base._seeding import seeded_globals
 
     # Every process must make the same split, and so must every seed. Not cached: the function may change.
     with seeded_globals(0, "data set"):
-        return Dataset(name, *_users_own(name))
+        return Dataset(name, *_users_own(name, options or {}))
 
 
 @lru_cache(maxsize=1)
@@ -49,8 +50,8 @@ def _mnist_sample() -> tuple[Examples, Examples]:
     return Examples(images[~is_test], labels[~is_test]), Examples(images[is_test], labels[is_test])
 
 
-def _users_own(name: str) -> tuple[Examples, Examples]:
-    given = call_user_function(name, "data.name")
+def _users_own(name: str, options: Mapping[str, Any]) -> tuple[Examples, Examples]:
+    given = call_user_function(name, "data.name", options)
     try:
         train, test = map(_examples, given)
         if train.inputs.shape[1:] != test.inputs.shape[1:]:

@@ -36,12 +36,16 @@ def device_sizes(mean: int, spread: float, devices: int, seed: int) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """No two devices share a sample, unless `data.reuse` lets each draw from the whole set by itself."""
+    """No two devices share a sample, unless `data.reuse` lets each draw from the whole set by itself.
+
+    Where samples are held out, `labels` are those of the rest, and `row_numbers` their rows in the whole set.
+    """
 
     data: Data
     labels: Ints
     sizes: Ints
     seed: int
+    row_numbers: Ints | None = None
 
     def __post_init__(self) -> None:
         wanted = int(self.sizes.max() if self.data.reuse else self.sizes.sum())
@@ -50,6 +54,7 @@ class Partition:
             fixes = "Lower data.samples-per-device or the fleet file's samples"
             fixes += "" if self.data.reuse else ", or set data.reuse=true to let devices share them"
             fixes += ", or set data.name=mnist" if self.data.name == "mnist-sample" else ""
+            fixes += "" if self.row_numbers is None else ", or lower data.validation-samples"
             raise UserError(
                 f"{who} {wanted:,} samples, and {self.data.name} has {len(self.labels):,} to train on. "
                 f"{fixes}."
@@ -57,6 +62,10 @@ class Partition:
 
     def rows(self, device: int) -> Ints:
         """The device's rows of the training set."""
+        rows = self._drawn_rows(device)
+        return rows if self.row_numbers is None else self.row_numbers[rows]
+
+    def _drawn_rows(self, device: int) -> Ints:
         if not self.data.reuse:
             return self._disjoint_rows[device]
         rng, size = _keyed_random.generator(self.seed, "data", 0, device), int(self.sizes[device])
@@ -64,10 +73,10 @@ class Partition:
             return rng.choice(len(self.labels), size, replace=False)
         left = np.array([len(rows) for rows in self._rows_of_class])
         if self.data.split == "dirichlet":
-            counts = _class_counts(rng, self._dirichlet_shares(rng), size, left)
+            counts = class_counts(rng, self._dirichlet_shares(rng), size, left)
         else:
             shards = self.data.shards_per_device
-            counts = _class_counts(rng, rng.multinomial(shards, left / left.sum()) / shards, size, left)
+            counts = class_counts(rng, rng.multinomial(shards, left / left.sum()) / shards, size, left)
         pairs = zip(self._rows_of_class, counts, strict=True)
         return np.concatenate([rng.choice(rows, count, replace=False) for rows, count in pairs if count])
 
@@ -99,7 +108,7 @@ class Partition:
         shared = []
         for device, size in enumerate(self.sizes.tolist()):
             rng = _keyed_random.generator(self.seed, "data", 0, device)
-            counts = _class_counts(rng, self._dirichlet_shares(rng), size, left)
+            counts = class_counts(rng, self._dirichlet_shares(rng), size, left)
             spans = zip(self._rows_of_class, left - counts, left, strict=True)
             shared.append(np.concatenate([rows[start:end] for rows, start, end in spans]))
             left -= counts
@@ -109,7 +118,7 @@ class Partition:
         return rng.dirichlet(np.full(len(self._rows_of_class), self.data.dirichlet_alpha))
 
 
-def _class_counts(rng: np.random.Generator, shares: Floats, size: int, left: Ints) -> Ints:
+def class_counts(rng: np.random.Generator, shares: Floats, size: int, left: Ints) -> Ints:
     """Draw `size` labels by `shares`. What a class cannot supply is drawn again among the others."""
     counts = np.zeros_like(left)
     while missing := size - int(counts.sum()):

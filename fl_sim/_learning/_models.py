@@ -24,7 +24,9 @@ OTHER_LEARNING_RATE = 0.1
 HIDDEN_WIDTHS = {"logistic": (), "mlp": (200, 200)}
 
 
-def build_model(name: str, dataset: Dataset, seed: int) -> nn.Module:
+def build_model(
+    name: str, dataset: Dataset, seed: int, options: Mapping[str, Any] | None = None
+) -> nn.Module:
     shape = dataset.train.inputs.shape[1:]
     with seeded_globals(seed, "model"):
         if name in HIDDEN_WIDTHS:
@@ -33,7 +35,7 @@ def build_model(name: str, dataset: Dataset, seed: int) -> nn.Module:
             cnn: Any = _cnn(shape, dataset)
             # The quicker layout on a CPU.
             return cast(nn.Module, cnn.to(memory_format=torch.channels_last))
-        model = call_user_function(name, "model.name")
+        model = call_user_function(name, "model.name", options or {})
     if not isinstance(model, nn.Module):
         raise UserError(
             f"model.name is {name!r}, which returns a {type(model).__name__}. Return an nn.Module."

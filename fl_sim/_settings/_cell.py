@@ -1,13 +1,14 @@
 """Build the plug-in's channel, selection and options from settings. Needs no torch."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 
 from allocator._internal import Ints, dbm_to_w
 from fl_sim._base._errors import UserError
-from fl_sim._base._imports import import_callable
+from fl_sim._base._imports import check_arguments, import_callable
 from fl_sim._settings._fleet import ModelWork
 from fl_sim._settings._settings import Settings, is_import_path
 from strategies import (
@@ -54,7 +55,15 @@ def method_options(settings: Settings) -> dict[str, Any]:
 
 def build_method(settings: Settings) -> Any:
     name = settings.allocation.method
-    return import_callable(name, "allocation.method") if is_import_path(name) else name
+    if not is_import_path(name):
+        return name
+    return _with_options(name, "allocation.method", "problem", settings.allocation.options)
+
+
+def _with_options(path: str, setting: str, argument: str, options: dict[str, Any]) -> Any:
+    function = import_callable(path, setting)
+    check_arguments(function, path, setting, (argument,), options)
+    return functools.update_wrapper(functools.partial(function, **options), function)
 
 
 def wrapper_options(settings: Settings, fleet: Fleet, samples: Ints, work: ModelWork) -> dict[str, Any]:
@@ -115,6 +124,9 @@ def _selection(settings: Settings, devices: int, work: ModelWork) -> Selection |
     chosen = settings.selection
     if chosen.name == "all":
         return None
+    if is_import_path(chosen.name):
+        own: Selection = _with_options(chosen.name, "selection.name", "candidates", chosen.options)
+        return own
     if chosen.count > devices:
         raise UserError(f"selection.count is {chosen.count}, and the fleet has {devices} devices. Lower it.")
     if chosen.name == "power-of-choice":

@@ -7,7 +7,8 @@ import numpy as np
 from allocator._internal import _paper
 from fl_sim._base._errors import RunWarning
 from fl_sim._settings._fleet import own_p_max_dbm
-from fl_sim._settings._settings import Settings
+from fl_sim._settings._options import OPTION_TABLES
+from fl_sim._settings._settings import Settings, is_import_path
 from fl_sim._settings._settings_io import DEFAULTS
 from strategies import Fleet
 
@@ -50,8 +51,12 @@ def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
         reasons["fleet.shadowing-db"] = "on the devices of a fleet file"
     if fleet.samples is not None:
         reasons |= dict.fromkeys(("data.samples-per-device", "data.size-spread"), "beside the file's samples")
+    for part, table in OPTION_TABLES.items():
+        if not is_import_path(values[part]):
+            options = (key for key in values if key.startswith(f"{table}."))
+            reasons |= dict.fromkeys(options, f"unless {part} is your own function")
     for key, reason in reasons.items():
-        if values[key] != DEFAULTS[key]:
+        if values[key] != DEFAULTS.get(key):
             warnings.warn(f"{key} has no effect {reason}.", RunWarning, stacklevel=2)
     if settings.fleet.p_max_dbm == _paper.P_MAX_DBM != (own_dbm := own_p_max_dbm(fleet)) and own_dbm:
         # As after `fl-sim run DIR/config.toml --set fleet.hardware=phones`.

@@ -15,6 +15,7 @@ MAX_DEVICES = 1_000_000
 MAX_ROUNDS = 1_000_000
 DATA_NAMES = ("mnist-sample", "mnist", "fashion-mnist")
 MODEL_NAMES = ("logistic", "mlp", "cnn")
+SELECTION_NAMES = ("all", "random", "best-channel", "power-of-choice", "price-aware")
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -23,6 +24,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Efficiency = Annotated[float, Field(gt=0, le=1)]
 PowerDbm = Annotated[float, Field(ge=-100, le=100)]
 Decibels = Annotated[float, Field(ge=0, le=100)]
+Options = dict[str, Any]
 
 
 def is_import_path(name: str) -> bool:
@@ -54,6 +56,8 @@ class Data(_Section):
     shards_per_device: Annotated[int, Field(ge=1, le=1000)] = 2
     size_spread: Annotated[float, Field(ge=0, le=5)] = 0.0
     reuse: bool = False
+    validation_samples: Count | None = None
+    options: Options = {}
 
     @field_validator("name")
     @classmethod
@@ -125,6 +129,7 @@ class Radio(_Section):
 
 class Model(_Section):
     name: str = "logistic"
+    options: Options = {}
 
     @field_validator("name")
     @classmethod
@@ -145,6 +150,7 @@ class AllocationSettings(_Section):
     deadline_s: Positive | None = None
     spare_batteries: bool = False
     assume: Literal["real", "paper"] = "real"
+    options: Options = {}
 
     @field_validator("method")
     @classmethod
@@ -153,10 +159,16 @@ class AllocationSettings(_Section):
 
 
 class SelectionSettings(_Section):
-    name: Literal["all", "random", "best-channel", "power-of-choice", "price-aware"] = "all"
+    name: str = "all"
     count: Annotated[int, Field(ge=1, le=MAX_DEVICES)] = 10
     pool: Count | None = None
     patience: Count | None = None
+    options: Options = {}
+
+    @field_validator("name")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return _named_or_imported(name, SELECTION_NAMES)
 
     @model_validator(mode="after")
     def _pool_holds_count(self) -> Self:
@@ -227,6 +239,10 @@ class Settings(_Section):
         """Each dotted key with its value as TOML can hold it."""
         values: dict[str, Any] = {}
         for section, content in self.model_dump(mode="json", by_alias=True).items():
-            items = content.items() if isinstance(content, dict) else [("", content)]
-            values |= {f"{section}.{key}".rstrip("."): "" if value is None else value for key, value in items}
+            for name, value in content.items() if isinstance(content, dict) else [("", content)]:
+                key = f"{section}.{name}".rstrip(".")
+                if isinstance(value, dict):
+                    values |= {f"{key}.{option}": value[option] for option in sorted(value)}
+                else:
+                    values[key] = "" if value is None else value
         return values

@@ -11,6 +11,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from fl_sim._base._errors import UserError
+from fl_sim._settings._options import checked_option, is_option, option_from_text, option_key
 from fl_sim._settings._setting_units import check_units
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._toml import parse_toml
@@ -42,9 +43,9 @@ def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
-    """The values of `--set KEY=VALUE`, still as text, since each setting knows its own type."""
-    values = {}
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """The values of `--set KEY=VALUE`. All but options stay text, since each setting knows its own type."""
+    values: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
         if not equals:
@@ -53,15 +54,20 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
             )
         value = value.strip()
         is_quoted = len(value) > 1 and value[0] + value[-1] in _QUOTES
-        values[key.strip()] = value[1:-1] if is_quoted else value
+        if is_quoted:
+            values[key.strip()] = value[1:-1]
+        else:
+            values[key.strip()] = option_from_text(value) if is_option(_plain(key)) else value
     return values
 
 
 def known_key(key: str) -> str:
     """The setting that `key` names. Case does not matter, and underscores and spaces count as hyphens."""
-    plain = ".".join(re.sub(r"[\s_]+", "-", part.strip()) for part in key.lower().split("."))
+    plain = _plain(key)
     if plain in DEFAULTS:
         return plain
+    if option := option_key(key, plain):
+        return option
     if inside := [known for known in DEFAULTS if known.startswith(f"{plain}.")]:
         raise UserError(f"{quoted(key)} is a section, not a setting. Did you mean {inside[0]!r}?")
     same_end = [known for known in DEFAULTS if _quantity(known) == _quantity(plain)]
@@ -119,8 +125,18 @@ def settings_from(values: Mapping[str, Any]) -> Settings:
         raise UserError("\n".join(map(_explained, error.errors()))) from None
 
 
+def changed_keys(before: Settings, after: Settings) -> list[str]:
+    """Options that only one of them has count too."""
+    old, new = before.flat(), after.flat()
+    return [key for key in new | old if old.get(key) != new.get(key)]
+
+
 def to_toml(values: Mapping[str, Any]) -> str:
     return tomli_w.dumps(_nested(values))
+
+
+def _plain(key: str) -> str:
+    return ".".join(re.sub(r"[\s_]+", "-", part.strip()) for part in key.lower().split("."))
 
 
 def _quantity(key: str) -> str:
@@ -149,6 +165,8 @@ def _absolute(key: str, path: str, base: Path) -> str:
 
 def _typed(key: str, value: Any) -> Any:
     """A number for a numeric setting, however it was written. Anything else is left to the model."""
+    if is_option(key):
+        return checked_option(key, value)
     if isinstance(value, bool) and not isinstance(DEFAULTS[key], bool):
         raise UserError(f"{key} is {str(value).lower()}, but it is not a switch. Give it a value.")
     if isinstance(value, int) and abs(value) > 1e300:
@@ -174,17 +192,20 @@ def _kind(key: str) -> Any:
 
 
 def _is_unset(key: str, value: Any) -> bool:
-    if DEFAULTS[key] != "":
+    if DEFAULTS.get(key, "") != "":
         return False
-    is_text = key == "name" or key in PATH_KEYS
+    is_text = key == "name" or key in PATH_KEYS or is_option(key)
     return value is None or (isinstance(value, str) and value.lower() in (("",) if is_text else ("", "none")))
 
 
 def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
     tables: dict[str, Any] = {}
     for key, value in values.items():
-        section, _, name = key.rpartition(".")
-        (tables.setdefault(section, {}) if section else tables)[name] = value
+        *sections, name = key.split(".")
+        table = tables
+        for section in sections:
+            table = table.setdefault(section, {})
+        table[name] = value
     return tables
 
 

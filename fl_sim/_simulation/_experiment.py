@@ -1,7 +1,7 @@
 """Everything that a run's settings imply, built and checked before anything is written."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,12 +13,13 @@ from fl_sim._base._seeding import seeded_globals
 from fl_sim._data._dataset import Dataset
 from fl_sim._data._loading import load_dataset
 from fl_sim._data._partition import Partition, default_samples, device_samples
+from fl_sim._data._validation import hold_out, samples_left
 from fl_sim._learning import _models
 from fl_sim._learning._flops import count_work
 from fl_sim._learning._training._recipe import Recipe
 from fl_sim._settings._cell import wrapper_options
 from fl_sim._settings._fleet import ModelWork, build_fleet, own_p_max_dbm
-from fl_sim._settings._settings import Settings
+from fl_sim._settings._settings import Settings, is_import_path
 from fl_sim._settings._settings_io import updated
 from strategies import Fleet, ResourceAware
 from strategies._internal import OptionUnitWarning, expect_upload, upload_bits
@@ -42,8 +43,8 @@ class Experiment:
 
 def prepare(settings: Settings) -> Experiment:
     data, train, name = settings.data, settings.train, settings.model.name
-    dataset = load_dataset(data.name, data.dir)
-    model = _models.build_model(name, dataset, settings.seed)
+    dataset = load_dataset(data.name, data.dir, data.options)
+    model = _models.build_model(name, dataset, settings.seed, settings.model.options)
     with seeded_globals(settings.seed, "lazy layers"):
         work = count_work(name, model, dataset)
     weights = _models.weights_of(model)
@@ -57,15 +58,20 @@ def prepare(settings: Settings) -> Experiment:
 
     learning_rate = train.learning_rate or _models.LEARNING_RATES.get(name, _models.OTHER_LEARNING_RATE)
     filled: dict[str, float | None] = {"fleet.devices": len(fleet), "train.learning-rate": learning_rate}
+    available = samples_left(len(dataset.train), data.validation_samples)
     if fleet.samples is None:
-        filled["data.samples-per-device"] = default_samples(data, len(fleet), len(dataset.train))
+        filled["data.samples-per-device"] = default_samples(data, len(fleet), available)
     if settings.fleet.p_max_dbm is None:
         filled["fleet.p-max-dbm"] = own_p_max_dbm(fleet)
     settings = updated(settings, filled)
     sizes = device_samples(settings.data, fleet, settings.seed)
+    partition = Partition(data, dataset.train.labels, sizes, settings.seed)
+    if data.validation_samples is not None:
+        partition, held_out = hold_out(partition, data.validation_samples)
+        dataset = replace(dataset, validation=dataset.train.subset(held_out))
     recipe = Recipe(
         examples=dataset.train,
-        partition=Partition(data, dataset.train.labels, sizes, settings.seed),
+        partition=partition,
         local_iterations=train.local_iterations,
         learning_rate=learning_rate,
         batch_size=train.batch_size,
@@ -85,7 +91,8 @@ def wrapped_strategy(inner: Strategy, experiment: Experiment) -> ResourceAware:
 
 
 def _check_cohort_size(settings: Settings, devices: int, model_bytes: int) -> None:
-    cohort = devices if settings.selection.name == "all" else min(settings.selection.count, devices)
+    is_counted = settings.selection.name != "all" and not is_import_path(settings.selection.name)
+    cohort = devices if not is_counted else min(settings.selection.count, devices)
     if settings.compression.keep_fraction < 1.0:
         # Error feedback keeps a model's worth of values for each device that has trained.
         cohort = min(devices, cohort * settings.rounds)

@@ -20,8 +20,8 @@ from fl_sim._data._partition import device_samples
 from fl_sim._report._run_report import report_on_run
 from fl_sim._settings._cell import wrapper_options
 from fl_sim._settings._fleet import ModelWork, build_fleet, own_p_max_dbm
-from fl_sim._settings._settings import Settings
-from fl_sim._settings._settings_io import known_key, updated
+from fl_sim._settings._settings import Settings, is_import_path
+from fl_sim._settings._settings_io import changed_keys, known_key, updated
 from fl_sim._simulation._replay import NeedsTrainingError, Replay, recorded_rounds
 from fl_sim._store._checkpoint import Checkpoint, CheckpointWriter, latest_checkpoint
 from fl_sim._store._identity import changed_packages, first_change, run_identity
@@ -134,7 +134,9 @@ def _write_run(
 ) -> dict[str, Any]:
     """Write all but the summary, and give what changes in that."""
     options = _checked_options(original, settings, work)
-    replay = Replay(options, state.model, settings.selection == original.selection)
+    # Stand-ins for the polled losses lead only the built-in rule to the same choice.
+    is_same_rule = settings.selection == original.selection and not is_import_path(settings.selection.name)
+    replay = Replay(options, state.model, is_same_rule)
     trained = state.progress
     initial = trained.initial_accuracy, trained.initial_loss
     progress, reason = Progress(*initial, *initial), None
@@ -166,9 +168,8 @@ def _write_run(
 
 
 def _checked_options(original: Settings, settings: Settings, work: ModelWork) -> dict[str, Any]:
-    before = original.flat()
-    for key, value in settings.flat().items():
-        if value != before[key] and shapes_training(key):
+    for key in changed_keys(original, settings):
+        if shapes_training(key):
             raise NeedsTrainingError(f"{key} is part of the training itself")
     fleet = build_fleet(settings, work)
     sizes = _sizes(settings, fleet)

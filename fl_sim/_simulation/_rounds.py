@@ -37,8 +37,8 @@ def run_rounds(
 ) -> None:
     """Continue the run in `folder` from its last checkpoint, if it has one, to its end."""
     settings, recipe = experiment.settings, experiment.recipe
-    test_inputs = torch.from_numpy(experiment.dataset.test.features()).to(recipe.torch_device)
-    test_labels = torch.from_numpy(experiment.dataset.test.labels).to(recipe.torch_device)
+    test_inputs = torch.from_numpy(experiment.dataset.scored.features()).to(recipe.torch_device)
+    test_labels = torch.from_numpy(experiment.dataset.scored.labels).to(recipe.torch_device)
     model = quickest_form(settings.model.name, experiment.model)
 
     def evaluate(weights: Weights) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from fl_sim._learning._training._cohort import one_torch_thread
 from fl_sim._report._run_report import report_on_run
 from fl_sim._settings._idle_settings import warn_of_idle_settings
 from fl_sim._settings._settings import Settings
-from fl_sim._settings._settings_io import updated
+from fl_sim._settings._settings_io import changed_keys, updated
 from fl_sim._simulation._engines._flower_process import run_on_flower
 from fl_sim._simulation._engines._local import LocalGrid
 from fl_sim._simulation._experiment import Experiment, prepare, wrapped_strategy
@@ -63,9 +63,9 @@ def create_run(settings: Settings) -> tuple[Path, Experiment]:
 
 def reopen_run(folder: Path, overrides: Mapping[str, Any]) -> Experiment:
     """The experiment of a stored run, with the changes that resuming allows."""
-    stored, settings = read_settings(folder).flat(), read_settings(folder, overrides)
-    for key, value in settings.flat().items():
-        if value != stored[key] and key not in RESUMABLE_KEYS:
+    settings = read_settings(folder, overrides)
+    for key in changed_keys(read_settings(folder), settings):
+        if key not in RESUMABLE_KEYS:
             raise UserError(
                 f"{key} cannot change in the middle of a run. Only these can: {', '.join(RESUMABLE_KEYS)}. "
                 f"For the rest, start a new run with `fl-sim run {folder / CONFIG} --set ...`."
@@ -144,9 +144,10 @@ def _first_summary(experiment: Experiment) -> dict[str, Any]:
         "data": {
             "name": dataset.name,
             "train_samples": int(sizes.sum()),
-            "test_samples": len(dataset.test),
+            "test_samples": len(dataset.scored),
             "checksum": dataset.checksum,
-        },
+        }
+        | ({} if dataset.validation is None else {"validation": True}),
         "model": {"name": experiment.settings.model.name, "parameters": parameters} | asdict(experiment.work),
         "cost_model": cost_model(experiment.fleet),
         "versions": package_versions(),

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fl_sim._settings._fleet import files_named_in, hardware_file
+from fl_sim._settings._options import is_option
 from fl_sim._settings._settings import Settings
 from fl_sim._store._stopping import RESUMABLE_KEYS
 
@@ -33,6 +34,8 @@ def _checksum(path: Path) -> str:
 def first_change(recorded: dict[str, Any], settings: Settings, data_checksum: str) -> str | None:
     """How the run differs from its recorded identity, in words. Settings added since then do not count."""
     now = run_identity(settings, data_checksum)
+    options = dict.fromkeys(filter(is_option, recorded | now), "")
+    recorded, now = options | recorded, options | now
     changed = (key for key, value in recorded.items() if now.get(key, value) != value)
     return next((f"{key} = {recorded[key]!r}, which is now {now[key]!r}" for key in changed), None)
 
