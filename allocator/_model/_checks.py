@@ -97,13 +97,15 @@ def as_table(names: Sequence[str], values: Sequence[Any], devices: int = 1, coun
 
     `counted` names another field, if one has already fixed the number of `devices`.
     """
-    columns = list(values)
+    numbers, columns = list(values), {}
     for row, value in enumerate(values):
         if type(value) is float:
             continue
-        column = columns[row] = as_column(names[row], value)
+        column = as_column(names[row], value)
         if isinstance(column, float):
+            numbers[row] = column
             continue
+        numbers[row], columns[row] = 0.0, column
         if counted and len(column) != devices:
             raise ValueError(
                 f"{names[row]} has length {len(column)}, but {counted} has length {devices}. "
@@ -111,7 +113,8 @@ def as_table(names: Sequence[str], values: Sequence[Any], devices: int = 1, coun
             )
         devices, counted = len(column), counted or names[row]
     table = np.empty((len(names), devices))
-    for row, column in enumerate(columns):
+    table.T[:] = numbers
+    for row, column in columns.items():
         table[row] = column
     return table
 

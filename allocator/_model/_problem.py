@@ -129,7 +129,7 @@ class Problem:
                 f"energy_weight is {energy_weight:g}, but must be from 0 (time only) to 1 (energy only)."
             )
         self.__dict__.update(
-            {name: table[row] for row, name in enumerate(DEVICE_FIELDS)},
+            zip(DEVICE_FIELDS, table, strict=False),
             noise_w_per_hz=as_positive("noise_w_per_hz", noise_w_per_hz),
             bandwidth_hz=as_positive("bandwidth_hz", bandwidth_hz),
             energy_weight=energy_weight,

@@ -13,8 +13,8 @@ from allocator._model import _cost
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Division by zero gives infinity, as in NumPy.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+# Division by zero gives infinity, as in NumPy. No C code calls us, so its wrappers need not be compiled.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 for _equation in (
     _cost.rate_bits_per_s,
@@ -31,6 +31,15 @@ for _equation in (
 def compiled(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
     registered: Function = register_jitable(**_OPTIONS)(function)
+    return registered
+
+
+def borrowing(function: Function) -> Function:
+    """Like `compiled`, but it counts no references, so it may not create or return an array.
+
+    Counting them at each call would take much of the time of a short function that is given an array.
+    """
+    registered: Function = register_jitable(_nrt=False, **_OPTIONS)(function)
     return registered
 
 

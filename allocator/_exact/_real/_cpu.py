@@ -11,11 +11,11 @@ from allocator._exact._device import LEAST_COMPUTE_SHARE, Device, Upload
 from allocator._model import _cost
 from allocator._model._cpu_levels import HZ, WATTS, WORTH
 from allocator._model._units import Floats
-from allocator._numerics._jit import compiled
+from allocator._numerics._jit import borrowing
 from allocator._numerics._newton import log_ratio
 
 
-@compiled
+@borrowing
 def level_hz(device: Device, levels: Floats, level: int) -> float:
     frequency_hz: float = (
         levels[level, HZ] if device.has_table else device.f_max_hz if level else device.f_min_hz
@@ -23,7 +23,7 @@ def level_hz(device: Device, levels: Floats, level: int) -> float:
     return frequency_hz
 
 
-@compiled
+@borrowing
 def delay_s(device: Device, levels: Floats, level: int, room_s: float) -> float:
     """How much longer computing takes at this level than at f_max."""
     extra_s: float = device.cycles / level_hz(device, levels, level) - device.least_compute_s
@@ -32,7 +32,7 @@ def delay_s(device: Device, levels: Floats, level: int, room_s: float) -> float:
     return extra_s
 
 
-@compiled
+@borrowing
 def _segment_price(device: Device, levels: Floats, level: int, compute_s: float) -> tuple[float, float]:
     """What a second more of computing saves, before static power, and how fast that falls."""
     if device.has_table:
@@ -41,13 +41,13 @@ def _segment_price(device: Device, levels: Floats, level: int, compute_s: float)
     return price, 3.0 * price / compute_s
 
 
-@compiled
+@borrowing
 def _step_to_level(device: Device, levels: Floats, level: int, upload: Upload, room_s: float) -> float:
     left_s = room_s - delay_s(device, levels, level, room_s)
     return log_ratio(left_s, upload.extra_s) / upload.extra_slope if left_s > 0.0 else -math.inf
 
 
-@compiled
+@borrowing
 def _step_to_segment(
     device: Device, levels: Floats, level: int, upload: Upload, room_s: float, drain: float
 ) -> float:
@@ -65,7 +65,7 @@ def _step_to_segment(
     return min(step, log_ratio(saving, cost) / (slope - upload.saving_slope * upload.saving / saving))
 
 
-@compiled
+@borrowing
 def step_to_best(
     device: Device, levels: Floats, upload: Upload, room_s: float, drain: float
 ) -> tuple[float, bool]:
@@ -98,7 +98,7 @@ def step_to_best(
     return to_level, True
 
 
-@compiled
+@borrowing
 def run_at_level(device: Device, levels: Floats, room_s: float) -> None:
     device.frequency_hz = level_hz(device, levels, device.level)
     if device.has_table or device.level == device.slowest:
@@ -109,7 +109,7 @@ def run_at_level(device: Device, levels: Floats, room_s: float) -> None:
         device.frequency_hz = max(device.f_min_hz, min(slowed_hz, device.f_max_hz))
 
 
-@compiled
+@borrowing
 def run_on_segment(device: Device, levels: Floats, spare_s: float, room_s: float) -> float:
     """Compute for `spare_s` longer than at f_max, and set the price of time. Gives how fast that falls."""
     if device.level == device.slowest:
@@ -123,7 +123,7 @@ def run_on_segment(device: Device, levels: Floats, spare_s: float, room_s: float
     return price_slope
 
 
-@compiled
+@borrowing
 def find_segment(device: Device, levels: Floats, spare_s: float) -> None:
     """Move `level` to the slowest one that takes at most `spare_s` longer than f_max."""
     while device.level > device.slowest and delay_s(device, levels, device.level - 1, 0.0) <= spare_s:
@@ -132,7 +132,7 @@ def find_segment(device: Device, levels: Floats, spare_s: float) -> None:
         device.level += 1
 
 
-@compiled
+@borrowing
 def dynamic_energy_j(device: Device, levels: Floats, kappa: float) -> float:
     """C c(f) at the chosen frequency."""
     energy_j: float = _cost.compute_energy_j(kappa, device.cycles, device.frequency_hz)

@@ -9,18 +9,18 @@ import math
 from allocator._exact._device import Device, Slopes, Upload, upload_at
 from allocator._exact._real._cpu import find_segment, run_at_level, run_on_segment, step_to_best
 from allocator._exact._real._hardware import Hardware
-from allocator._numerics._jit import compiled
+from allocator._numerics._jit import borrowing
 from allocator._numerics._newton import advance, is_closed, limited, open_bracket
 
 
-@compiled
+@borrowing
 def corner_s(device: Device, hardware: Hardware, power_w: float) -> float:
     """The upload time at which this power just reaches the cap."""
     time_s: float = device.least_upload_j * (hardware.cap_snr / hardware.cap_nats) / power_w
     return time_s
 
 
-@compiled
+@borrowing
 def _settle(
     device: Device, hardware: Hardware, held_w: float, price: float, slack_s: float, tolerance: float
 ) -> tuple[float, Slopes]:
@@ -64,14 +64,17 @@ def _settle(
     time_by_price = upload.extra_s if is_free else 0.0
     saving_slope, saving_by_price = upload.saving * upload.saving_slope, upload.saving * upload.direction
     device.idle_from_s = math.inf
+    upload_price = max(0.0, upload.saving - drain + step * saving_slope)
     if at_level:
         run_at_level(device, hardware.levels, room_s)
-        device.time_price = max(0.0, upload.saving - drain + step * saving_slope)
+        device.time_price = upload_price
         by_time = 1.0 / time_slope
         by_price = -time_by_price * by_time
         time_price_by_price = saving_slope * by_price + saving_by_price
     else:
         cpu_slope = run_on_segment(device, hardware.levels, spare_s - step * time_slope, room_s)
+        if cpu_slope * time_slope > -saving_slope:  # the two prices agree, but the steeper one rounds more
+            device.time_price = upload_price
         scale = 1.0 / (cpu_slope * time_slope - saving_slope)
         by_time, by_price = cpu_slope * scale, (saving_by_price - cpu_slope * time_by_price) * scale
         time_price_by_price = cpu_slope * (time_slope * by_price + time_by_price)
@@ -82,7 +85,7 @@ def _settle(
     return base_s + extra_s, Slopes(saving_slope * by_time, time_price_by_price, bandwidth_by_price)
 
 
-@compiled
+@borrowing
 def _rest_in_corner(device: Device, hardware: Hardware, power_w: float, slack_s: float) -> Slopes:
     """Upload where `power_w` just reaches the cap, and compute in the time that is left."""
     device.power_w, device.bandwidth_hz = power_w, device.snr_hz_per_w * power_w / hardware.cap_snr
@@ -96,7 +99,7 @@ def _rest_in_corner(device: Device, hardware: Hardware, power_w: float, slack_s:
     return Slopes(-cpu_slope, 0.0, 0.0)
 
 
-@compiled
+@borrowing
 def respond(device: Device, hardware: Hardware, price: float, slack_s: float, tolerance: float) -> Slopes:
     """Minimise weighted energy + price * bandwidth, finishing within `slack_s` of the device's floor.
 
@@ -123,7 +126,7 @@ def respond(device: Device, hardware: Hardware, price: float, slack_s: float, to
         device.snr = device.snr_hz_per_w * device.p_max_w / device.bandwidth_hz
 
 
-@compiled
+@borrowing
 def _respond_without_cap(
     device: Device, hardware: Hardware, price: float, slack_s: float, tolerance: float
 ) -> Slopes:
@@ -143,7 +146,7 @@ def _respond_without_cap(
         held_w = 0.0
 
 
-@compiled
+@borrowing
 def _respond_on_cap(
     device: Device, hardware: Hardware, price: float, slack_s: float, tolerance: float
 ) -> tuple[Slopes, bool]:
