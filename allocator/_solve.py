@@ -39,14 +39,46 @@ def _named(method: str) -> Callable[..., Allocation]:
         raise ValueError(
             f"Unknown method {method!r}. {_nearest(method, METHODS)}The methods are: {', '.join(METHODS)}."
         )
-    return cast(Callable[..., Allocation], resolve_name(METHODS[method]))
+    try:
+        return cast(Callable[..., Allocation], resolve_name(METHODS[method]))
+    except ModuleNotFoundError as error:
+        if error.name != "cvxpy":
+            raise
+        raise ModuleNotFoundError(
+            "The method 'cvxpy' needs CVXPY, which is not installed. Run `pip install cvxpy`, or use the "
+            "method 'optimal', which solves the same problem without it.",
+            name=error.name,
+        ) from None
 
 
 def solve(problem: Problem, method: str | Method = "optimal", *, seed: int = 0, **options: Any) -> Allocation:
-    """Allocate one round. `seed` drives the random methods, and `options` go to the method.
+    """Allocate one round, and price the answer by the problem's cost model.
 
-    `method` is a name or your own function. Your function's answer is checked against the limits and priced
-    by the cost model. Raises InfeasibleError if the method cannot meet the deadline.
+    Args:
+        problem: The devices, the cell and the objective.
+        method: "optimal" (exact, with a proven bound), "cvxpy" (a slow cross-check), "full-speed", or a
+            method of Zhou et al. (ICDCS 2022): "zhou2022", "yang2021", "comm-only", "comp-only",
+            "random-frequency" or "random-power". Those plan with the paper's model, also for real devices.
+            It may also be your own function of a `Problem`, which returns an `Allocation` or the arrays
+            (frequency_hz, power_w, bandwidth_hz), each of shape (N,). That answer is checked and priced.
+        seed: Drives the two random methods.
+        **options: They go to the method, and docs/methods.md lists them. With `assume="paper"`, "optimal"
+            and "cvxpy" plan with the paper's model too, and claim no bound.
+
+    Returns:
+        The allocation, with its energy, time and objective.
+
+    Raises:
+        InfeasibleError: The method cannot meet the deadline.
+        ValueError: The method or an option is unknown, or a slower round is always better.
+        ModuleNotFoundError: The method is "cvxpy", and CVXPY is not installed.
+
+    Example:
+        >>> from allocator import Problem, solve
+        >>> problem = Problem(gain=[1e-10, 3e-12], cycles=1e8, payload_bits=251_200, cpu_static_w=0.5)
+        >>> best, planned = solve(problem), solve(problem, assume="paper")
+        >>> best.objective < planned.objective, planned.gap
+        (True, None)
     """
     if not isinstance(problem, Problem):
         raise TypeError(

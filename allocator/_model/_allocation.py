@@ -12,10 +12,21 @@ from allocator._model._units import TOLERANCE, Floats
 
 
 class InfeasibleError(ValueError):
-    """The deadline cannot be met.
+    """The deadline cannot be met. The arguments read back as attributes.
 
-    `shortest_round_s` is the shortest round that the method can reach, and `device` is the position in the
-    problem of the device that limits it.
+    Args:
+        deadline_s: The deadline in seconds.
+        shortest_round_s: The shortest round that the method can reach, in seconds.
+        device: The position in the problem of the device that limits that round.
+
+    Example:
+        >>> from allocator import InfeasibleError, Problem, solve
+        >>> problem = Problem(gain=1e-10, cycles=[1e8, 4e9], payload_bits=28_100, deadline_s=1.0)
+        >>> try:
+        ...     solve(problem)
+        ... except InfeasibleError as error:
+        ...     print(f"Device {error.device} needs {error.shortest_round_s:.1f} s.")
+        Device 1 needs 2.0 s.
     """
 
     def __init__(self, deadline_s: float, shortest_round_s: float, device: int) -> None:
@@ -34,11 +45,26 @@ class InfeasibleError(ValueError):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Allocation:
-    """Each device's frequency, power and bandwidth, and what the round then costs.
+    """Each device's frequency, power and bandwidth, and what the round then costs. `solve` returns one.
 
-    `lower_bound` is a proven bound on the best objective, or None where the method proves none.
-    `bandwidth_price` is the objective that one more hertz would save, where the method knows it.
-    `history` holds an iterative method's progress, as named series.
+    Args:
+        frequency_hz: f, each device's cycles over its computing time, in Hz. Shape (N,).
+        power_w: p, the radiated power in W. Shape (N,).
+        bandwidth_hz: B, the device's part of the band in Hz. Shape (N,).
+        energy_j: sum(E), the energy of all devices in J, not weighted by u.
+        time_s: T, the time of the slowest device in seconds.
+        objective: w1 sum(u E) + (1 - w1) T, in the symbols of `Problem`.
+        lower_bound: A proven bound on the best objective, or None where the method proves none.
+        bandwidth_price: The objective that one more hertz would save, or None where it is not known.
+        history: An iterative method's progress as named series, or None.
+
+    Example:
+        >>> from allocator import Problem, solve
+        >>> best = solve(Problem(gain=[1e-10, 3e-12], cycles=1e8, payload_bits=28_100))
+        >>> print(f"{best.energy_j:.3f} J in {best.time_s:.3f} s on {best.bandwidth_hz.sum() / 1e6:.0f} MHz")
+        0.037 J in 0.075 s on 20 MHz
+        >>> best.gap < 1e-9
+        True
     """
 
     frequency_hz: Floats

@@ -43,11 +43,54 @@ _LEAST = np.array(
 
 @dataclass(frozen=True, init=False, eq=False)
 class Problem:
-    """Minimise w1 sum(u_n E_n) + (1 - w1) T over each device's frequency, power and bandwidth.
+    """One round: choose each device's CPU frequency f, transmit power p and bandwidth B.
 
-    w1 is `energy_weight`, u is `device_energy_weight`, E_n is device n's energy and T is the time of the
-    slowest device. Fields of a device take a scalar or an array, and read back as read-only copies.
-    `gain` is linear, `cycles` is R_l c_n D_n, and `deadline_s` bounds T. The defaults are the paper's.
+    With the defaults, this is the model of Zhou, Zhao, Han and Guet (ICDCS 2022), equations (1) to (7).
+    The arguments from `cpu_levels` on describe real devices::
+
+        minimise     w1 sum(u E) + (1 - w1) T
+        subject to   C / f + t <= T <= deadline,   sum(B) <= W,   and the limits on f and p
+
+        t = d / (B min(alpha log2(1 + g p / (N0 B)), m))
+        E = C c(f) + Ps C / f + (p / eta + Pc) t + Pb T
+
+    c(f) is kappa f^2 or, with `cpu_levels`, the energy per cycle of the cheapest mix of two levels that
+    averages f. An argument of shape (N,) also takes one number for all N devices, and reads back as a
+    read-only array. Make a variant with `dataclasses.replace`.
+
+    Args:
+        gain: g, the linear channel gain (not dB). Shape (N,).
+        cycles: C, the CPU cycles of the round: local iterations x cycles per sample x samples. Shape (N,).
+        payload_bits: d, the size of the upload in bits. Shape (N,).
+        f_min_hz: The lowest frequency in Hz, which may be 0. Shape (N,).
+        f_max_hz: The highest frequency in Hz. Shape (N,).
+        p_min_w: The lowest radiated power in W, which may be 0. Shape (N,).
+        p_max_w: The highest radiated power in W. Shape (N,).
+        kappa: The switched capacitance, in J per cycle per Hz^2. Shape (N,).
+        device_energy_weight: u, how much the device's energy counts. Shape (N,).
+        noise_w_per_hz: N0, the noise density in W/Hz.
+        bandwidth_hz: W, the whole band in Hz.
+        energy_weight: w1, from 0 (only time counts) to 1 (only energy counts).
+        deadline_s: The limit on the round time T in seconds, or None.
+        cpu_levels: For each device, a table of rows (frequency in Hz, power in W) of shape (levels, 2), or
+            None. One table serves all devices. A table replaces its device's `kappa`, `f_min_hz` and
+            `f_max_hz`, and the two limits read back as its range.
+        cpu_static_w: Ps, drawn while computing on top of either CPU model, in W. Shape (N,).
+        radio_circuit_w: Pc, drawn while uploading, in W. Shape (N,).
+        amplifier_efficiency: eta, radiated over drawn power, above 0 and at most 1. Shape (N,).
+        base_w: Pb, drawn for the whole round, also while waiting, in W. Shape (N,).
+        rate_efficiency: alpha, the share of Shannon's rate that the cell reaches, above 0 and at most 1.
+        max_bits_per_hz: m, the best modulation's efficiency in bit/s/Hz, or None for no cap.
+
+    Raises:
+        ValueError: An argument is invalid. The message names it, and the device counted from 0.
+
+    Example:
+        >>> from allocator import Problem
+        >>> phone = [(0.6e9, 0.09), (1.2e9, 0.22), (2.4e9, 0.95)]
+        >>> problem = Problem(gain=[1e-10, 3e-12], cycles=1e8, payload_bits=28_100, cpu_levels=[phone, None])
+        >>> len(problem), problem.f_max_hz.tolist()
+        (2, [2400000000.0, 2000000000.0])
     """
 
     gain: Floats

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -71,3 +73,22 @@ def test_a_users_unusable_answer_is_refused(answer, message):
 def test_a_users_answer_must_meet_the_deadline():
     with pytest.raises(InfeasibleError, match="device 1"):
         solve(replace(PROBLEM, deadline_s=0.5), lambda problem: ([1e9, 1e8], 0.01, 1e7))
+
+
+def test_only_the_cross_check_needs_cvxpy_and_it_says_so():
+    script = """
+import sys
+sys.modules["cvxpy"] = None
+from allocator import Problem, solve
+from allocator._solve import METHODS
+for method in METHODS:
+    try:
+        solve(Problem(gain=1e-10, cycles=1e8, payload_bits=1e5), method)
+    except ImportError as error:
+        print(method, error)
+"""
+    printed = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
+    (line,) = printed.splitlines()
+    assert line.startswith("cvxpy ") and "pip install cvxpy" in line
