@@ -1,5 +1,7 @@
 """Time the optimal allocator against CVXPY, against itself as the fleet grows, and on its first call.
 
+Each is measured on the paper's model and on real devices.
+
 python benchmarks/solver.py [--cpu-time]
 """
 
@@ -21,19 +23,20 @@ from allocator._model import _cost, _paper
 from allocator._model._cpu_levels import CpuLevels
 
 Clock = Callable[[], float]
+Cell = Callable[[int, int], dict[str, Any]]
 AGREEMENT = 1e-6
 
 FIRST_CALL = """
 import time
 start = time.{clock}()
 from allocator import Problem, solve
-solve(Problem(gain=1e-10, cycles=1e8, payload_bits=28100))
+solve(Problem(gain=1e-10, cycles=1e8, payload_bits=28100, base_w={base_w}))
 print(time.{clock}() - start)
 """
 PEAK_MEMORY = """
 import resource, sys
-from solver import build_and_solve, paper_cell
-build_and_solve(paper_cell(1_000_000, 0), "optimal")
+from solver import build_and_solve, {cell}
+build_and_solve({cell}(1_000_000, 0), "optimal")
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 """
 
@@ -89,10 +92,10 @@ def seconds_a_solve(cell: dict[str, Any], method: str, clock: Clock) -> float:
     return best_s
 
 
-def against_cvxpy(clock: Clock) -> None:
+def against_cvxpy(cell_of: Cell, clock: Clock) -> None:
     print("Against cvxpy, warm, building the Problem included (median of 7 cells)")
     for devices in (50, 500):
-        cells = [paper_cell(devices, seed) for seed in range(7)]
+        cells = [cell_of(devices, seed) for seed in range(7)]
         difference = max(
             abs(build_and_solve(cell, "cvxpy").objective / build_and_solve(cell, "optimal").objective - 1.0)
             for cell in cells
@@ -110,21 +113,21 @@ def against_cvxpy(clock: Clock) -> None:
         )
 
 
-def scaling(clock: Clock) -> None:
+def scaling(cell_of: Cell, clock: Clock) -> None:
     print("As the fleet grows (median of 3 cells)")
     device_s = []
     for devices in (1_000, 10_000, 100_000, 1_000_000):
-        cells = [paper_cell(devices, seed) for seed in range(3)]
+        cells = [cell_of(devices, seed) for seed in range(3)]
         gap = max(build_and_solve(cell, "optimal").gap for cell in cells)
         if not gap <= AGREEMENT:
             raise SystemExit(f"The gap is {gap:.1e} at {devices} devices.")
         device_s.append(median(seconds_a_solve(cell, "optimal", clock) for cell in cells) / devices)
         print(f"  {devices:>9,} devices: {device_s[-1] * 1e9:.0f} ns per device, gap {gap:.0e}")
-    print(f"  slowest to fastest time a device: {max(device_s) / min(device_s):.2f}x")
+    print(f"  slowest to fastest time per device: {max(device_s) / min(device_s):.2f}x")
 
 
-def first_call(clock: Clock) -> None:
-    script = FIRST_CALL.format(clock=clock.__name__)
+def first_call(cell_of: Cell, clock: Clock) -> None:
+    script = FIRST_CALL.format(clock=clock.__name__, base_w=cell_of(1, 0).get("base_w", 0.0))
     with tempfile.TemporaryDirectory() as cache:
         cold_s, cached_s = (in_new_process(script, NUMBA_CACHE_DIR=cache) for _ in range(2))
     print(f"First call, imports included: {cold_s:.1f} s to compile, {cached_s:.2f} s from the cache")
@@ -137,13 +140,15 @@ def in_new_process(script: str, **environment: str) -> float:
 
 def main(cpu_time: bool = False) -> None:
     clock = time.process_time if cpu_time else time.perf_counter
-    first_call(clock)
+    models = {"The paper's model": paper_cell, "Real devices": real_cell}
     # Measured early, because a new process inherits its parent's peak.
-    print(
-        f"Peak memory of a process that solves 1,000,000 devices: {in_new_process(PEAK_MEMORY) / 1e6:.0f} MB"
-    )
-    against_cvxpy(clock)
-    scaling(clock)
+    peaks = [in_new_process(PEAK_MEMORY.format(cell=cell_of.__name__)) for cell_of in models.values()]
+    for (model, cell_of), peak_bytes in zip(models.items(), peaks, strict=True):
+        print(f"== {model}")
+        first_call(cell_of, clock)
+        print(f"Peak memory of a process that solves 1,000,000 devices: {peak_bytes / 1e6:.0f} MB")
+        against_cvxpy(cell_of, clock)
+        scaling(cell_of, clock)
 
 
 if __name__ == "__main__":

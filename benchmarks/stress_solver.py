@@ -1,10 +1,11 @@
 """Solve many seeded random problems, and check each answer without the allocator's own cost model.
 
-python benchmarks/stress_solver.py [--problems 100000] [--first-seed 0]
+python benchmarks/stress_solver.py [--problems 100000] [--first-seed 0] [--model paper real]
 """
 
 import argparse
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from allocator import Allocation, InfeasibleError, Problem, solve
+from allocator._model._level_table import hull_levels
 
 MAX_GAP = 1e-6
 TOLERANCE = 1e-9
@@ -21,7 +23,7 @@ def random_problem(seed: int, real: bool = False) -> Problem:
     """A feasible problem, with gains over 12 orders of magnitude, and upload sizes and cycles over 6.
 
     Many are degenerate: one device, identical devices, fixed power or frequency, no lower limits, an extreme
-    weight, or a deadline at the shortest round or barely above it.
+    weight, or a deadline at the shortest round or barely above it. `real` adds the features of real devices.
     """
     rng = np.random.default_rng(seed)
     count = int(rng.choice([1, 2, 3, 5, 10, 30, 100]))
@@ -151,24 +153,44 @@ def faults(problem: Problem, answer: Allocation) -> list[str]:
     return [name for name, passed in checks.items() if not passed]
 
 
-def main(problems: int = 100_000, first_seed: int = 0) -> int:
+def features(problem: Problem, answer: Allocation) -> set[str]:
+    """The hard cases of real devices that a solved problem holds."""
+    tables = {table for table in problem.cpu_levels or () if table is not None}
+    snr = problem.gain * answer.power_w / (problem.noise_w_per_hz * answer.bandwidth_hz)
+    of_cap = problem.rate_efficiency * np.log1p(snr) / np.log(2.0) / (problem.max_bits_per_hz or np.inf)
+    at_limit = (answer.power_w == problem.p_min_w) | (answer.power_w == problem.p_max_w)
+    found = {
+        "a single level": any(len(table) == 1 for table in tables),
+        "a level off the hull": any(len(hull_levels(table)) < len(table) for table in tables),
+        "devices with and without levels": bool(tables) and None in problem.cpu_levels,
+        "a binding cap": (of_cap > 1.0 - 1e-9).any(),
+        "p_min above the power that reaches the cap": (of_cap > 1.0 + 1e-6).any(),
+        "a power limit that just reaches the cap": (at_limit & (abs(of_cap - 1.0) < 1e-9)).any(),
+    }
+    return {feature for feature, is_there in found.items() if is_there}
+
+
+def stress(problems: int, first_seed: int, real: bool) -> int:
     """Print each failure and a summary, and give the number of failures."""
-    solve(random_problem(first_seed))  # compile
-    failures, gaps, times_s = 0, [], []
+    solve(random_problem(first_seed, real))  # compile
+    failures, gaps, times_s, seen = 0, [], [], Counter()
     for seed in range(first_seed, first_seed + problems):
         try:
-            problem = random_problem(seed)
+            problem = random_problem(seed, real)
             start = time.process_time()
             answer = solve(problem)
             times_s.append(time.process_time() - start)
             gaps.append(answer.gap)
             found = faults(problem, answer)
+            seen.update(features(problem, answer))
         except (InfeasibleError, ValueError) as error:
             found = [repr(error)]
         if found:
             failures += 1
             print(f"seed {seed}: {', '.join(found)}")
-    print(f"{problems:,} problems, {failures} failed")
+    print(f"{problems:,} problems on {'real devices' if real else 'the paper model'}, {failures} failed")
+    for feature, count in seen.most_common():
+        print(f"  {count:,} with {feature}")
     print(f"gap: median {np.median(gaps):.1e}, largest {np.max(gaps):.1e}")
     print(
         f"CPU time a solve: median {np.median(times_s) * 1e3:.3f} ms, longest {np.max(times_s) * 1e3:.1f} ms"
@@ -180,4 +202,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Check the optimal allocator on seeded random problems.")
     parser.add_argument("--problems", type=int, default=100_000)
     parser.add_argument("--first-seed", type=int, default=0)
-    raise SystemExit(main(**vars(parser.parse_args())) > 0)
+    parser.add_argument("--model", nargs="+", choices=("paper", "real"), default=("paper", "real"))
+    given = parser.parse_args()
+    raise SystemExit(
+        sum(stress(given.problems, given.first_seed, model == "real") for model in given.model) > 0
+    )

@@ -1,4 +1,7 @@
-"""Problems with known optima, found by nested bisection. An unmeetable deadline has none."""
+"""Problems with known optima, found by nested bisection. An unmeetable deadline has none.
+
+Those on real devices come with the best allocation that a conic solver found.
+"""
 
 import json
 from pathlib import Path
@@ -16,4 +19,8 @@ FEASIBLE = [
 ]
 INFEASIBLE = [
     pytest.param(Problem(**case["problem"]), id=case["name"]) for case in _CASES if not case["optimum"]
+]
+REAL = [
+    pytest.param(Problem(**case["problem"]), case["best_known"], id=case["name"])
+    for case in map(json.loads, Path(__file__).with_name("real_optima.jsonl").read_text().splitlines())
 ]
