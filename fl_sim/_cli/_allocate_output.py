@@ -31,7 +31,8 @@ def assumptions(result: FleetAllocation) -> str:
     ]
     if radio.downlink:
         lines.append(
-            f"Downlink: a broadcast at {radio.downlink_power_dbm:g} dBm takes {result.downlink_s:.4g} s."
+            f"Downlink: a model of the upload's size, at {radio.downlink_power_dbm:g} dBm, takes "
+            f"{result.downlink_s:.4g} s. The objective leaves that out."
         )
     lines.append(f"Costs:    {COST_MODELS[cost_model_of(settings, result.fleet)]}.")
     samples = "each device's samples in the file"

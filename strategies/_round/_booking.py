@@ -23,8 +23,8 @@ _EMPTY = 1e-12
 class _Earlier:
     """A device's part in the phases before training. Its base power is paid up to `awake_s`."""
 
-    has_model: bool = False
     was_polled: bool = False
+    listening_s: float = 0.0
     downlink_j: float = 0.0
     poll_j: float = 0.0
     base_j: float = 0.0
@@ -48,13 +48,13 @@ class RoundBook:
         return self._downlink_s + self._poll_s
 
     def has_model(self, device: int) -> bool:
-        return self._earlier.get(device, _NO_PART).has_model
+        return self._earlier.get(device, _NO_PART).listening_s > 0.0
 
     def add_broadcast(self, listeners: list[int], time_s: float) -> None:
         self._downlink_s += time_s
         for device in listeners:
             part = self._part(device)
-            part.has_model = True
+            part.listening_s = time_s
             part.downlink_j += self._draw(device, self._devices.fleet.radio_receive_w[device] * time_s)
         self.keep_awake(listeners)
 
@@ -92,7 +92,7 @@ class RoundBook:
 
     def idle_row(self, device: int, status: str, plan: Plan) -> Row:
         part = self._earlier.get(device, _NO_PART)
-        downlink_s, poll_s = self._downlink_s * part.has_model, self._poll_s * part.was_polled
+        downlink_s, poll_s = self._downlink_s * self.has_model(device), self._poll_s * part.was_polled
         return Row(
             self._round,
             self._devices.label(device),
@@ -124,8 +124,12 @@ class RoundBook:
             **problem_fields(fleet, devices),
         )
         cost = solve(work, "full-speed")
-        listening_w = float((fleet.radio_receive_w[devices] + fleet.base_w[devices]).sum())
-        return cost.energy_j + listening_w * self._downlink_s, cost.time_s + self._downlink_s
+        if not self._downlink_s:
+            return cost.energy_j, cost.time_s
+        # After a poll there may be a second broadcast. Each device hears one, and waits for both.
+        listening_s = [self._earlier[device].listening_s for device in devices.tolist()]
+        downlink_j = fleet.radio_receive_w[devices] * listening_s + fleet.base_w[devices] * self._downlink_s
+        return cost.energy_j + float(downlink_j.sum()), cost.time_s + self._downlink_s
 
     def _training_row(self, plan: Plan, grant: Grant, report: Report, training_s: float) -> Row:
         spending, part = report.spending, self._earlier.get(grant.device, _NO_PART)

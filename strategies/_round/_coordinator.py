@@ -213,12 +213,14 @@ class Coordinator:
             is_payload_fixed=True,
             is_poll=True,
         )
-        is_eligible = self._prepare(task, devices)
-        deadline_s = self._remaining_task().deadline_s
-        if deadline_s is not None and devices.size:
+        time_share = 1.0
+        if devices.size:
             planned = self.options.local_iterations or 1.0
             iterations = float(known_or_typical(self.devices.local_iterations, devices, planned).mean())
-            deadline_s *= forward_share / (forward_share + max(iterations, 1.0))
+            time_share = forward_share / (forward_share + max(iterations, 1.0))
+        is_eligible = self._prepare(task, devices, time_share)
+        if (deadline_s := self._remaining_task().deadline_s) is not None:
+            deadline_s *= time_share
         plan = self._planner.plan(dataclasses.replace(task, deadline_s=deadline_s), devices, is_eligible)
         answers = exchange(
             self._instructions(
@@ -238,12 +240,12 @@ class Coordinator:
                 loss[device] = report.loss
         return np.array([loss.get(device, math.nan) for device in asked.tolist()])
 
-    def _prepare(self, task: Task, devices: Ints) -> Mask:
-        """Broadcast the model if that is charged, and give who can then go on."""
+    def _prepare(self, task: Task, devices: Ints, time_share: float = 1.0) -> Mask:
+        """Broadcast the model if that is charged. Give who can do the task in that share of the time left."""
         book, is_eligible = self._round.book, np.ones(len(devices), bool)
         if task.broadcast_bits:
             has_model = np.array([book.has_model(device) for device in devices.tolist()], dtype=bool)
-            is_eligible = self._planner.listeners(task, devices, has_model)
+            is_eligible = self._planner.listeners(task, devices, has_model, time_share)
             if (listeners := devices[is_eligible & ~has_model]).size:
                 book.add_broadcast(listeners.tolist(), self._planner.broadcast_s(task, listeners))
         book.keep_awake(devices[is_eligible].tolist())

@@ -91,21 +91,24 @@ class Planner:
                     is_admitted &= ~is_slowest
         return plan
 
-    def listeners(self, task: Task, devices: Ints, has_model: Mask) -> Mask:
-        """Who can take part after a broadcast. Leaving out the weakest shortens it, and may let more in."""
+    def listeners(self, task: Task, devices: Ints, has_model: Mask, time_share: float) -> Mask:
+        """Who can do the task in this share of the time that a broadcast leaves.
+
+        Leaving out the weakest shortens the broadcast, and may let more in.
+        """
         if task.deadline_s is None or not devices.size:
             return np.ones(len(devices), bool)
         work = Forecast.of(task, self._devices, devices)
         download_s = self._download_s(task, self.problem(task, devices, work).gain) * ~has_model
         lengths_s = np.unique(download_s[download_s < task.deadline_s])[::-1]
         best = np.zeros(len(devices), bool)
-        for length_s in lengths_s[:: max(math.ceil(len(lengths_s) / _MAX_BROADCASTS), 1)].tolist():
+        tried = np.linspace(0, len(lengths_s) - 1, min(len(lengths_s), _MAX_BROADCASTS)).round().astype(int)
+        for length_s in lengths_s[tried].tolist():
             if (is_reached := download_s <= length_s).sum() <= best.sum():
                 break
-            rest = replace(task, deadline_s=task.deadline_s - length_s)
-            is_admitted = self._admission(rest, devices, is_reached, work, self.problem(rest, devices, work))[
-                0
-            ]
+            rest = replace(task, deadline_s=(task.deadline_s - length_s) * time_share)
+            problem = self.problem(rest, devices, work)
+            is_admitted, _, _ = self._admission(rest, devices, is_reached, work, problem)
             best = max(best, is_admitted, key=np.count_nonzero)
         return best
 

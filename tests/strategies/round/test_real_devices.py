@@ -87,6 +87,30 @@ def test_a_device_that_would_hold_up_the_broadcast_is_left_out_of_it():
     assert (rows.energy_j[rows.status == "excluded"] == 0).all()
 
 
+def test_a_poll_leaves_out_a_device_whose_broadcast_would_use_up_the_round():
+    # After its broadcast, 1 ms is left. That would do for the poll alone, but the poll gets a quarter.
+    fleet = fleet_of([1e-8, 1e-16, 1e-8, 1e-8], p_max_w=4.0)
+    options = {"selection": PowerOfChoice(2, pool=4), "deadline_s": download_s(1e-16) + 1e-3}
+    totals = run(rounds=1, fleet=fleet, downlink=True, **options).rounds.iloc[0]
+    assert (totals.aggregated, totals.downlink_time_s) == (2, pytest.approx(download_s(1e-8)))
+
+
+def test_a_device_pays_for_hearing_one_of_two_broadcasts_also_at_full_speed():
+    def one_polled_and_one_not(candidates):
+        candidates.poll_loss([0], 0.3)
+        return [0, 1]
+
+    options = {
+        "rounds": 1,
+        "fleet": fleet_of([1e-13, 1e-10, 1e-9, 1e-9]),
+        "selection": one_polled_and_one_not,
+    }
+    free, charged = (run(downlink=is_on, **options).rounds.iloc[0] for is_on in (False, True))
+    both_s = download_s(1e-13) + download_s(1e-10)
+    assert (charged.downlink_time_s, charged.downlink_energy_j) == pytest.approx((both_s, 0.2 * both_s))
+    assert charged.full_speed_energy_j - free.full_speed_energy_j == pytest.approx((0.2 + 2 * 0.3) * both_s)
+
+
 def test_the_rate_is_attenuated_and_capped():
     rows = run(fleet=fleet_of([1e-6, 1e-13, 1e-6, 1e-6]), rate_efficiency=0.6, max_bits_per_hz=4.0).rows
     shannon = np.log2(1 + rows.gain * rows.power_w / (10**-20.4 * rows.bandwidth_hz))
