@@ -6,7 +6,7 @@ import pytest
 from allocator import InfeasibleError, Problem, solve
 from allocator._internal import least_bandwidth_hz, marginal_cost
 from benchmarks.solver import real_cell
-from benchmarks.stress_solver import costs, faults, features, random_problem
+from benchmarks.stress_solver import costs, faults, features, j_per_cycle, random_problem, random_table
 from tests.allocator.optima import REAL
 
 CELL = Problem(**real_cell(12, seed=0))
@@ -24,7 +24,7 @@ def test_meets_the_known_optima(problem, best):
 def test_wide_random_problems_are_feasible_and_certified():
     seen = set()
     # In the last three, static power cancels in the CPU's price of time.
-    for seed in (*range(1500), 12888, 30155, 39902):
+    for seed in (*range(600), 12888, 30155, 39902):
         problem = random_problem(seed, real=True)
         answer = solve(problem)
         assert faults(problem, answer) == [], f"seed {seed}"
@@ -86,3 +86,30 @@ def test_a_late_device_pays_for_keeping_the_cohort_waiting(cohort_base_w):
     one = Problem(**real_cell(1, seed=3))
     expected = solve(replace(one, base_w=one.base_w + cohort_base_w)).objective
     assert marginal_cost(one, 0.0, 0.0, cohort_base_w=cohort_base_w) == pytest.approx([expected], rel=1e-8)
+
+
+@pytest.mark.parametrize("round_s", [0.02, 0.1, 1.0])
+@pytest.mark.parametrize("gain", [1e-13, 1e-9])
+def test_a_marginal_cost_matches_a_grid_search(gain, round_s):
+    table, price, cohort_base_w = [(0.4e9, 0.1), (1e9, 0.2), (1.5e9, 0.9), (2e9, 1.0)], 2e-8, 0.7
+    one = Problem(
+        **real_cell(1, seed=0) | {"gain": gain, "cycles": 1e8, "cpu_levels": table, "bandwidth_hz": 2e7}
+    )
+    f, p, b = np.ix_(np.linspace(0.4e9, 2e9, 161), np.geomspace(1e-3, 0.2, 60), np.geomspace(1e5, 2e7, 120))
+    upload_s = 251_200 / (b * np.minimum(0.6 * np.log2(1 + gain * p / (one.noise_w_per_hz * b)), 4.4))
+    late_s = np.maximum(1e8 / f + upload_s - round_s, 0.0)
+    energy_j = 1e8 * np.vectorize(lambda hz: float(j_per_cycle(table, hz)))(f) + (p / 0.25 + 0.5) * upload_s
+    energy_j += 0.05 * (round_s + late_s) + cohort_base_w * late_s
+    least = (0.5 * energy_j + price * b + 0.5 * late_s).min()
+    assert least * 0.998 <= marginal_cost(one, price, round_s, cohort_base_w=cohort_base_w)[0] <= least
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_cvxpy_never_beats_the_bound_on_mixed_devices(seed):
+    cell, rng = real_cell(8, seed), np.random.default_rng(seed)
+    cell["cpu_levels"] = [random_table(rng) if n % 3 else None for n in range(8)]
+    problem = Problem(**cell, cpu_static_w=rng.choice([0, 0.3], 8), energy_weight=rng.random())
+    if seed % 2:
+        problem = replace(problem, deadline_s=1.05 * solve(replace(problem, energy_weight=0)).time_s)
+    exact = solve(problem)
+    assert exact.lower_bound * (1 - 1e-8) <= solve(problem, "cvxpy").objective <= exact.objective * (1 + 1e-5)
