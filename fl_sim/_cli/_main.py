@@ -11,6 +11,7 @@ from fl_sim._cli._commands.reprice import reprice
 from fl_sim._cli._commands.reproduce import reproduce
 from fl_sim._cli._commands.run import resume, run
 from fl_sim._cli._commands.sweep import sweep
+from fl_sim._cli._commands.tune import tune
 from fl_sim._cli._display import plain_warnings
 
 app = typer.Typer(
@@ -19,7 +20,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run, resume, sweep, reprice, report, allocate, reproduce):
+for command in (run, resume, sweep, tune, reprice, report, allocate, reproduce):
     app.command()(command)
 
 

@@ -6,12 +6,13 @@ from pathlib import Path
 import pandas as pd
 
 from fl_sim._analysis._cost_to_accuracy import cost_to_accuracy
-from fl_sim._analysis._groups import setting_text
+from fl_sim._analysis._groups import group_runs, setting_text
 from fl_sim._analysis._metric import Metric, metric_of
 from fl_sim._report._charts._cell_chart import cell_chart
 from fl_sim._report._charts._run_charts import accuracy_chart, bandwidth_chart, fairness_chart, timeline_chart
 from fl_sim._report._content import Page, Section, Table
-from fl_sim._report._tables import cost_cells, data_table, text_table
+from fl_sim._report._tables import cost_cells, data_table, last_round, text_table, touch_caption, touch_cells
+from fl_sim._report._target_section import target_warnings
 from fl_sim._report._usage import device_usage, fullest_round, jain_index
 from fl_sim._report._wording import COST_TITLES, MISSING, counted, number
 from fl_sim._settings._settings_io import DEFAULTS
@@ -29,7 +30,7 @@ _ENERGY_TITLES = {
 }
 
 
-def run_page(run: Run, targets: Sequence[float]) -> Page:
+def run_page(run: Run, targets: Sequence[float], hold_rounds: int = 1) -> Page:
     summary, settings, metric = run.summary, run.settings, metric_of(run)
     lead = (
         f"{summary['model']['name']} ({summary['model']['parameters']:,} parameters) on "
@@ -51,8 +52,10 @@ def run_page(run: Run, targets: Sequence[float]) -> Page:
 
     usage = device_usage(run)
     accuracy = [accuracy_chart(run, cost) for cost in ("energy_j", "time_s")]
-    costs = cost_to_accuracy([run], targets)
-    tables = [*([_cost_table(costs, metric)] if len(costs) else []), _totals_table(run)]
+    costs = cost_to_accuracy([run], targets, hold_rounds)
+    asked = metric.checked_targets([*targets, *({settings["stop.accuracy"]} - {""})])
+    warnings += target_warnings(group_runs([run]), asked, hold_rounds)
+    tables = [*([_cost_table(costs, metric, hold_rounds)] if len(costs) else []), _totals_table(run)]
     sections = [Section(f"{metric.title} and cost", accuracy, tables)]
     if usage.energy_j.any():
         charts = [fairness_chart(usage.energy_j)]
@@ -83,23 +86,26 @@ def run_page(run: Run, targets: Sequence[float]) -> Page:
     return Page(run.name, lead, warnings, [*sections, setup], headlines)
 
 
-def _cost_table(costs: pd.DataFrame, metric: Metric) -> Table:
-    caption = f"The cost up to the first round {metric.reaching} each {metric.name}."
+def _cost_table(costs: pd.DataFrame, metric: Metric, hold_rounds: int) -> Table:
+    caption = f"The cost up to {last_round(hold_rounds)} {metric.reaching} each {metric.name}."
     if not costs["reached"].all():
         caption += " Where the run never got there, > stands before all that it spent."
+    records = costs.to_dict("records")
+    touches = [touch_cells(row) for row in records]
     return Table(
         "cost-to-accuracy",
-        caption,
-        ("Run", metric.title, "Reached", *COST_TITLES.values()),
-        "lrlrrr",
+        caption + touch_caption(hold_rounds),
+        ("Run", metric.title, "Held" if hold_rounds > 1 else "Reached", *COST_TITLES.values(), *touches[0]),
+        "lrlrrr" + "r" * len(touches[0]),
         [
             (
                 row["label"],
                 metric.target_text(row["target"]),
                 "yes" if row["reached"] else "no",
                 *cost_cells(row),
+                *touch.values(),
             )
-            for row in costs.to_dict("records")
+            for row, touch in zip(records, touches, strict=True)
         ],
         costs,
     )

@@ -48,7 +48,7 @@ def touch_cells(row: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _share(count: int, runs: int) -> str:
-    return f"{count} of {runs}"
+    return f"{count} of {runs}" if runs > 1 else "yes" if count else "no"
 
 
 def cost_cells(row: Mapping[str, Any]) -> list[str]:

@@ -42,7 +42,7 @@ def write_report(
         chosen = targets or [target for sweep in sweeps for target in sweep.targets]
         page = comparison_page(runs, sweeps, chosen, out, hold_rounds)
     else:
-        page = run_page(runs[0], targets)
+        page = run_page(runs[0], targets, hold_rounds)
 
     return write_page(page, out, with_files or is_comparison)
 

@@ -36,7 +36,7 @@ def sweep_in_terminal(
         warnings.warn(message, RunWarning, stacklevel=2)
     # Chosen only now, since another study may have begun during the checks.
     folder = out or _announced_folder(study)
-    with _workers(jobs, ray_address) as workers, claimed(folder, study):
+    with opened_workers(jobs, ray_address) as workers, claimed(folder, study):
         with SweepProgress(study) as progress:
             slots = run_cells(study, blueprints, folder, workers, progress.note_rounds, progress.note_end)
         runs, _ = open_folders([folder])
@@ -67,7 +67,7 @@ def _check_for_ray(study: Study, address: str) -> None:
 
 
 @contextmanager
-def _workers(jobs: int | None, ray_address: str | None) -> Iterator[Workers]:
+def opened_workers(jobs: int | None, ray_address: str | None) -> Iterator[Workers]:
     if ray_address is None:
         yield LocalWorkers(jobs)
         return

@@ -8,13 +8,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
+from fl_sim._analysis._metric import metric_of
 from fl_sim._analysis._provenance import Code
 from fl_sim._base._errors import UserError
-from fl_sim._report._run_report import report_on_run
+from fl_sim._report._run_report import report_on_run, run_reports
 from fl_sim._settings._settings_io import settings_from
 from fl_sim._simulation._replay import NeedsTrainingError
 from fl_sim._simulation._reprice import reprice, shapes_training
 from fl_sim._store._run_folder import SUMMARY, read_summary
+from fl_sim._store._runs import load_run
+from fl_sim._study._limits import LimitReachedError, Limits, Watch
 from fl_sim._study._own_code import check_code
 
 # Takes the number of rounds done.
@@ -23,19 +26,27 @@ OnProgress = Callable[[int], None]
 
 @dataclass(frozen=True)
 class Job:
-    """Reprice `source` into `folder`, or without a source, train there from wherever it has come to."""
+    """Reprice `source` into `folder`, or without a source, train there from wherever it has come to.
+
+    `limits` has the fields of `Limits`. A `data_checksum` of None lets any data pass.
+    """
 
     folder: str
     settings: dict[str, Any]
-    data_checksum: str
+    data_checksum: str | None
     source: str | None = None
     threads: int = 1
     code: Code = field(default_factory=dict)
+    limits: dict[str, Any] | None = None
+    with_report: bool = True
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`status` is finished, failed, or refused if the source cannot stand in for the training."""
+    """`status` is finished, failed, refused if the source cannot stand in for the training, or limited.
+
+    `error` then names the limit that was reached.
+    """
 
     status: str
     error: str | None = None
@@ -55,7 +66,7 @@ class Workers(Protocol):
 
 def do_job(job: Job, on_progress: OnProgress) -> Outcome:
     status, message = "finished", None
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, run_reports(job.with_report):
         try:
             if job.source is None:
                 _train(job, on_progress)
@@ -63,6 +74,8 @@ def do_job(job: Job, on_progress: OnProgress) -> Outcome:
                 _reprice(job, Path(job.source))
         except NeedsTrainingError as error:
             status, message = "refused", str(error)
+        except LimitReachedError as error:
+            status, message = "limited", str(error)
         except Exception as error:  # a user's own method, model or data can raise anything
             if os.environ.get("FL_SIM_TRACEBACK"):
                 traceback.print_exc()
@@ -96,10 +109,19 @@ def _train(job: Job, on_progress: OnProgress) -> None:
         experiment = reopen_run(folder, {"data.dir": job.settings["data.dir"]})
     else:
         _, experiment = create_run(settings_from(job.settings | {"out": job.folder}))
-    if experiment.dataset.checksum != job.data_checksum:
+    if job.data_checksum not in (None, experiment.dataset.checksum):
         raise UserError(
             f"{experiment.dataset.name} is not the data that the sweep began with. It must be the same "
             "each time it is loaded, and on every machine."
         )
     torch.set_num_threads(job.threads)
-    continue_run(folder, experiment, lambda row: on_progress(row["round"]))
+    watch = None
+    if job.limits is not None:
+        watch = Watch(Limits(**job.limits), experiment.settings.rounds, metric_of(load_run(folder)).sign)
+
+    def on_round(row: dict[str, Any]) -> None:
+        on_progress(row["round"])
+        if watch:
+            watch.check(row)
+
+    continue_run(folder, experiment, on_round)

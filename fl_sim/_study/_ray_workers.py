@@ -110,7 +110,9 @@ def _packed(job: Job) -> tuple[Job, Files]:
     for folder in map(Path, filter(None, (job.folder, job.source))):
         files |= {f"{folder.name}/{name}": content for name, content in _read(folder).items()}
     source = job.source and Path(job.source).name
-    return Job(Path(job.folder).name, settings, job.data_checksum, source, code=job.code), files
+    return dataclasses.replace(
+        job, folder=Path(job.folder).name, settings=settings, source=source, threads=1
+    ), files
 
 
 def _do_with_files(job: Job, files: Files) -> tuple[Outcome, Files]:
