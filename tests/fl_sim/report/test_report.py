@@ -166,8 +166,8 @@ def test_one_run_gets_a_page_alone_and_no_torch(tmp_path):
     report = Report(folder / "report.html")
     assert not (folder / "figures").exists()
     assert report.tables["cost-to-accuracy"][1:] == [
-        [NAME, "80%", "yes", "8.00", "4.00", "2"],
-        [NAME, "95%", "no", "> 12.0", "> 6.00", "> 3"],
+        [NAME, "80%", "yes", "8.00", "4.00", "2", "no"],
+        [NAME, "95%", "no", "> 12.0", "> 6.00", "> 3", "no"],
     ]
     assert report.tables["totals"][1:] == [
         ["Energy (J)", "12.0", "60.0", "80.0%"],
@@ -355,3 +355,16 @@ def test_a_held_cost_stands_beside_its_first_touch_and_a_lost_target_is_flagged(
     ]
     assert "ended short of it: lucky (2 of 2 runs)." in report.text
     assert "not yet held it for 2 rounds: cut." in report.text
+
+
+def test_one_run_is_priced_at_the_hold_that_it_stops_at_and_a_lost_target_is_flagged(tmp_path, monkeypatch):
+    monkeypatch.setattr("fl_sim._report._write.render", lambda chart, formats: {"svg": b"<svg/>"})
+    store_run(tmp_path / "a", [0.9, 0.1, 0.8, 0.8], {"stop.accuracy": 0.8, "stop.hold-rounds": 2})
+    report = Report(write_report([tmp_path / "a"], tmp_path / "a", targets=[0.8, 0.9]))
+    header, *rows = report.tables["cost-to-accuracy"]
+    shown = [header.index(title) for title in ("Held", "Energy (J)", "First touch (J)", "Lost")]
+    assert [[row[column] for column in shown] for row in rows] == [
+        ["yes", "16.0", "4.00", "yes"],
+        ["no", "> 16.0", "4.00", "yes"],
+    ]
+    assert "reached 90% accuracy, but ended short of it" in report.text
