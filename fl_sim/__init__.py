@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fl_sim._analysis._cost_to_accuracy import cost_to_accuracy
     from fl_sim._api import run
+    from fl_sim._learning._training._local_task import LocalTask
     from fl_sim._store._runs import Run, load_run, load_runs
 
-__all__ = ["Run", "cost_to_accuracy", "load_run", "load_runs", "run"]
+__all__ = ["LocalTask", "Run", "cost_to_accuracy", "load_run", "load_runs", "run"]
 
 # Loaded at first use, so that the command line starts without pandas and torch.
 _MODULE_OF = {
+    "LocalTask": "_learning._training._local_task",
     "Run": "_store._runs",
     "cost_to_accuracy": "_analysis._cost_to_accuracy",
     "load_run": "_store._runs",

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from fl_sim._base._own._given import name_for
 from fl_sim._cli._display import round_progress
-from fl_sim._settings._settings_io import flatten, load_settings
+from fl_sim._settings._options import OPTION_TABLES
+from fl_sim._settings._settings_io import flatten, known_key, load_settings
 from fl_sim._store._runs import Run, load_run
 
 
@@ -24,7 +26,7 @@ def run(
 
     Args:
         settings: Dotted keys or nested tables, as in `{"allocation.method": "zhou2022"}`. A key ends in its
-            unit. They override the file `config`.
+            unit. They override the file `config`. Your own part may be the function, class or object itself.
         config: A TOML file of settings.
         out: A new folder for the run. By default one under runs/.
         progress: Whether to show a progress bar.
@@ -44,6 +46,9 @@ def run(
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in flatten(settings or {}).items()
     }
+    for key, value in values.items():
+        if known_key(key) in OPTION_TABLES and not isinstance(value, str | None):
+            values[key] = name_for(known_key(key), value)
     if out is not None:
         values["out"] = Path(out)
     chosen = load_settings(None if config is None else Path(config), values)
@@ -51,7 +56,7 @@ def run(
     from fl_sim._simulation._runner import continue_run, create_run
 
     folder, experiment = create_run(chosen)
-    bar = round_progress(experiment.dataset.name, chosen.rounds)
+    bar = round_progress(experiment.settings)
     with bar if progress else nullcontext(lambda row: None) as on_round:
         continue_run(folder, experiment, on_round)
     return load_run(folder)

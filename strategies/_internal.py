@@ -6,6 +6,8 @@ The simulator trains through the public wrapper and mod. It comes here to draw, 
 from strategies._cell import _keyed_random
 from strategies._cell._fleet import (
     LIMITS,
+    PATH_LOSS_1KM_DB,
+    PATH_LOSS_EXPONENT,
     REFERENCE_FLOPS_PER_SAMPLE,
     CyclesBasis,
     draw_cycles_per_sample,
@@ -22,7 +24,7 @@ from strategies._files._unit_checks import UNIT_CHECKS, UnitCheck, above, betwee
 from strategies._flower._arrays import NUMPY_STYPE, record_of, values_of
 from strategies._flower._flower_internals import entries, filled, records_of
 from strategies._flower._turn import UPLOAD_BITS_METRIC
-from strategies._flower._wrapper import expect_upload
+from strategies._flower._wrapper import expect_work
 from strategies._ledger._account import ENERGY_DETAILS, ENERGY_PARTS, LATER_COLUMNS, RoundAccount, Row
 from strategies._ledger._ledger import last_account
 from strategies._ledger._reading import row_of_text
@@ -37,20 +39,22 @@ from strategies._ledger._tensorboard import (
 from strategies._round._compression import upload_bits
 from strategies._round._dry_run import DryRun
 from strategies._round._options import DOWNLINK_POWER_DBM, OptionUnitWarning
+from strategies._round._protocol import RECORD as INSTRUCTION_RECORD
 from strategies._round._work._flop_counter import counting_flops
-from strategies._round._work._measure import FLOPS_METRIC
 
 __all__ = [
     "DOWNLINK_POWER_DBM",
     "DRAWS",
     "ENERGY_DETAILS",
     "ENERGY_PARTS",
-    "FLOPS_METRIC",
+    "INSTRUCTION_RECORD",
     "LATER_COLUMNS",
     "LIMITS",
     "MEGABYTE",
     "MINUS_SIGNS",
     "NUMPY_STYPE",
+    "PATH_LOSS_1KM_DB",
+    "PATH_LOSS_EXPONENT",
     "REFERENCE_FLOPS_PER_SAMPLE",
     "UNIT_CHECKS",
     "UPLOAD_BITS_METRIC",
@@ -72,7 +76,7 @@ __all__ = [
     "entries",
     "escape",
     "event_file_name",
-    "expect_upload",
+    "expect_work",
     "failed_unit_checks",
     "file_header",
     "filled",

@@ -1,6 +1,7 @@
 """Find a user's own function by its import path, and call it."""
 
 import inspect
+import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
@@ -14,11 +15,24 @@ from typing import Any
 from allocator import InfeasibleError
 from fl_sim._base._errors import UserError
 
-_OUR_FOLDER = str(Path(__file__).parent.parent)
+_OUR_FOLDERS = tuple(str(Path(__file__).parents[2] / name) + os.sep for name in ("fl_sim", "strategies"))
+# What a Python program has given in place of an import path.
+GIVEN_MODULE = "__python__"
+GIVEN: dict[str, Any] = {}
 
 
 def import_callable(path: str, setting: str) -> Callable[..., Any]:
     """`module:function`, from the installed packages or else the working directory."""
+    module, _, name = path.partition(":")
+    if module == GIVEN_MODULE:
+        if name not in GIVEN:
+            raise UserError(
+                f"{setting} is {path!r}, an object that was given to fl_sim.run and exists only in that "
+                "process. To use it in another, put it in a module that can be imported, and name it as "
+                "'module:function'."
+            )
+        given: Callable[..., Any] = GIVEN[name]
+        return given
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
@@ -26,7 +40,7 @@ def import_callable(path: str, setting: str) -> Callable[..., Any]:
     except Exception as error:  # importing runs the user's code
         raise UserError(
             f"{setting} is {path!r}, which cannot be imported: {type(error).__name__}: {error}. "
-            + _import_advice(path.partition(":")[0].partition(".")[0], error)
+            + _import_advice(module.partition(".")[0], error)
         ) from error
     if not callable(found):
         raise UserError(f"{setting} is {path!r}, which is not a function. Name a function or a class.")
@@ -46,7 +60,7 @@ def check_arguments(
 ) -> None:
     """`given` names the arguments that fl-sim passes by position."""
     try:
-        signature = inspect.signature(function)
+        signature = inspect.signature(getattr(function, "forward", function) if given else function)
     except (TypeError, ValueError):  # a compiled function may not tell
         return
     try:
@@ -74,7 +88,7 @@ def explained_user_errors(path: str, setting: str) -> Iterator[None]:
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)[1:]
         theirs = [
-            f for f in frames if not f.filename.startswith(_OUR_FOLDER) and "-packages" not in f.filename
+            f for f in frames if not f.filename.startswith(_OUR_FOLDERS) and "-packages" not in f.filename
         ]
         place = f" in {Path(theirs[-1].filename).name}, line {theirs[-1].lineno}" if theirs else ""
         raise UserError(

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import torch
 
 from strategies._internal import _keyed_random
 
 
 @contextmanager
 def seeded_globals(seed: int, purpose: str, server_round: int = 0, device: int = -1) -> Iterator[None]:
+    import torch  # only here, since repricing needs it only for users' own parts
+
     key = _keyed_random.key(seed, purpose, server_round, device)
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     random.seed(key)

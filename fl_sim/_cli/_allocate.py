@@ -55,6 +55,8 @@ HONOURED = (
     "radio.bandwidth-mhz",
     "radio.noise-dbm-per-hz",
     "radio.payload-bits",
+    "radio.path-loss-1km-db",
+    "radio.path-loss-exponent",
     "train.local-iterations",
     "allocation.method",
     "allocation.energy-weight",

@@ -5,11 +5,14 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
+
+if TYPE_CHECKING:
+    from fl_sim._settings._settings import Settings
 
 
 @contextmanager
@@ -28,17 +31,22 @@ def plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def round_progress(data_name: str, rounds: int) -> Iterator[Callable[[Mapping[str, Any]], None]]:
+def round_progress(settings: "Settings") -> Iterator[Callable[[Mapping[str, Any]], None]]:
     columns = [
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         MofNCompleteColumn(),
-        TextColumn("{task.fields[accuracy]}"),
+        TextColumn("{task.fields[accuracy]}", markup=False),
         TimeRemainingColumn(elapsed_when_finished=True),
     ]
     with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as progress:
-        task = progress.add_task(f"Training on {data_name}", total=rounds, accuracy="")
-        yield lambda row: progress.update(task, completed=row["round"], accuracy=f"{row['accuracy']:.1%}")
+        task = progress.add_task(f"Training on {settings.data.name}", total=settings.rounds, accuracy="")
+        yield lambda row: progress.update(task, completed=row["round"], accuracy=score_text(settings, row))
+
+
+def score_text(settings: "Settings", row: Mapping[str, Any]) -> str:
+    train, value = settings.train, row["accuracy"]
+    return f"{value:.1%}" if train.metric_name == "accuracy" else f"{train.metric_label} {value:.4g}"
 
 
 def print_result(folder: Path, summary: Mapping[str, Any]) -> None:
@@ -48,7 +56,8 @@ def print_result(folder: Path, summary: Mapping[str, Any]) -> None:
     table = Table(box=None, pad_edge=False)
     for heading in ("", "This run", "At full speed", "Saving"):
         table.add_column(heading, justify="right" if heading else "left")
-    table.add_row("Accuracy", f"{summary['accuracy']:.2%}")
+    own, score = summary.get("metric"), summary["accuracy"]
+    table.add_row(*((own["name"], f"{score:.5g}") if own else ("Accuracy", f"{score:.2%}")))
     for label, key, unit in (("Energy", "energy_j", "J"), ("Time", "time_s", "s")):
         spent, reference = summary[key], summary[f"full_speed_{key}"]
         saving = f"{1 - spent / reference:.1%}" if reference else ""
@@ -56,7 +65,7 @@ def print_result(folder: Path, summary: Mapping[str, Any]) -> None:
     console = Console(markup=False, highlight=False, emoji=False)
     console.print(
         f"{summary['model']['name']} on {data['name']}: {data['train_samples']:,} training and "
-        f"{data['test_samples']:,} test samples",
+        f"{data['test_samples']:,} {'validation' if data.get('validation') else 'test'} samples",
         soft_wrap=True,
     )
     console.print(table)

@@ -14,7 +14,7 @@ from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from fl_sim._base._errors import UserError
-from fl_sim._cli._display import plain_warnings, print_result
+from fl_sim._cli._display import plain_warnings, print_result, score_text
 from fl_sim._settings._settings_io import settings_from, with_paths_from
 from fl_sim._simulation._engines._flower_grid import FlowerGrid
 from fl_sim._simulation._rounds import run_rounds
@@ -49,7 +49,7 @@ def _run(grid: Grid, context: Context) -> None:
 
     def report(row: dict[str, Any]) -> None:
         print(
-            f"Round {row['round']}/{settings.rounds}: accuracy {row['accuracy']:.2%}, "
+            f"Round {row['round']}/{settings.rounds}: {score_text(settings, row)}, "
             f"{row['total_energy_j']:.4g} J, {row['total_time_s']:.4g} s"
         )
 

@@ -13,11 +13,18 @@ from filelock import FileLock
 from fl_sim._base._errors import UserError
 
 CLASS_NAMES = {"mnist": "MNIST", "fashion-mnist": "FashionMNIST"}
-HOW_TO_SUPPLY = (
-    "Set data.dir to a torchvision root, or to a folder with the four IDX files (train-images-idx3-ubyte and "
-    "so on), gzipped or not. data.name=mnist-sample needs no files."
-)
+CIFAR_FOLDER = "cifar-10-batches-py"
 _SILENCE_S = 30.0
+
+
+def how_to_supply(name: str) -> str:
+    files = "the four IDX files (train-images-idx3-ubyte and so on), gzipped or not"
+    if name == "cifar10":
+        files = "its six unpacked batches (data_batch_1 and so on), in the Python or the binary version"
+    return (
+        f"Set data.dir to a torchvision root, or to a folder with {files}. data.name=mnist-sample needs no "
+        "files."
+    )
 
 
 def cached_folder(name: str) -> Path:
@@ -31,7 +38,7 @@ def cached_folder(name: str) -> Path:
                     _download(name, folder)
     except (OSError, RuntimeError, HTTPException) as error:
         cause = " ".join(str(error).split())
-        raise UserError(f"Cannot download {name} to {folder} ({cause}). {HOW_TO_SUPPLY}") from error
+        raise UserError(f"Cannot download {name} to {folder} ({cause}). {how_to_supply(name)}") from error
     return folder
 
 
@@ -41,8 +48,6 @@ def _cache() -> Path:
 
 
 def _download(name: str, folder: Path) -> None:
-    from torchvision import datasets
-
     # torchvision takes a half-unpacked file for a whole one, so never let it see an earlier attempt.
     partial = folder.with_suffix(".partial")
     shutil.rmtree(partial, ignore_errors=True)
@@ -52,10 +57,21 @@ def _download(name: str, folder: Path) -> None:
     socket.setdefaulttimeout(_SILENCE_S)
     try:
         with contextlib.redirect_stdout(sys.stderr):
-            raw = Path(getattr(datasets, CLASS_NAMES[name])(partial, download=True).raw_folder)
+            raw = _fetched(name, partial)
         for archive in raw.glob("*.gz"):
             archive.unlink()
         raw.rename(folder)
     finally:
         socket.setdefaulttimeout(timeout_before)
         shutil.rmtree(partial, ignore_errors=True)
+
+
+def _fetched(name: str, root: Path) -> Path:
+    from torchvision import datasets
+
+    if name in CLASS_NAMES:
+        return Path(getattr(datasets, CLASS_NAMES[name])(root, download=True).raw_folder)
+    # Building torchvision's data set would load its pickles.
+    cifar = datasets.CIFAR10
+    datasets.utils.download_and_extract_archive(cifar.url, root, filename=cifar.filename, md5=cifar.tgz_md5)
+    return root / CIFAR_FOLDER

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from fl_sim._base._errors import UserError
 from fl_sim._data._dataset import Examples
-from fl_sim._data._download import CLASS_NAMES, HOW_TO_SUPPLY, cached_folder
+from fl_sim._data._download import CLASS_NAMES, cached_folder, how_to_supply
 
 MAX_IDX_BYTES = 2_000_000_000
 STEMS = (
@@ -86,13 +86,13 @@ def _load(name: str, directory: Path) -> tuple[Examples, Examples]:
 
 def _find(name: str, directory: Path) -> list[Path]:
     if not directory.is_dir():
-        raise UserError(f"data.dir is {directory}, which is not a folder. {HOW_TO_SUPPLY}")
+        raise UserError(f"data.dir is {directory}, which is not a folder. {how_to_supply(name)}")
     folders = (directory / CLASS_NAMES[name] / "raw", directory / "raw", directory)
     found = [{stem: path for stem in STEMS if (path := _spelt_any_way(folder, stem))} for folder in folders]
     best = max(found, key=len)
     if missing := [stem for stem in STEMS if stem not in best]:
         folder = folders[found.index(best)] if best else directory
-        raise UserError(f"{folder} lacks {name}'s {', '.join(missing)}. {HOW_TO_SUPPLY}")
+        raise UserError(f"{folder} lacks {name}'s {', '.join(missing)}. {how_to_supply(name)}")
     return list(best.values())
 
 
@@ -174,4 +174,4 @@ def _examples(images: _IdxFile, labels: _IdxFile) -> Examples:
             f"{labels.path} holds the label {labels.values.max()}, and labels go from 0 to 9. Replace it, or "
             "give other data as data.name='module:function'."
         )
-    return Examples(images.values[:, np.newaxis], labels.values.astype(np.int64))
+    return Examples(images.values[:, np.newaxis], labels.values.astype(np.int64), "pixels")

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from fl_sim._base._errors import UserError
-from fl_sim._base._imports import call_user_function
 from fl_sim._data._dataset import Dataset, Examples
 from fl_sim._settings._settings import DATA_NAMES
 
@@ -19,20 +18,20 @@ _SAMPLE_TEST_PER_DIGIT = 100
 def load_dataset(name: str, directory: Path | None, options: Mapping[str, Any] | None = None) -> Dataset:
     if name in DATA_NAMES:
         return _built_in(name, directory)
-    from fl_sim._base._seeding import seeded_globals
+    from fl_sim._data._own_data import load_own
 
-    # Every process must make the same split, and so must every seed. Not cached: the function may change.
-    with seeded_globals(0, "data set"):
-        return Dataset(name, *_users_own(name, options or {}))
+    # Not cached, since the function may change.
+    return load_own(name, options or {})
 
 
 @lru_cache(maxsize=1)
 def _built_in(name: str, directory: Path | None) -> Dataset:
     if name == "mnist-sample":
         return Dataset(name, *_mnist_sample())
+    from fl_sim._data._cifar import load_cifar10
     from fl_sim._data._idx import load_idx
 
-    return Dataset(name, *load_idx(name, directory))
+    return Dataset(name, *(load_cifar10(directory) if name == "cifar10" else load_idx(name, directory)))
 
 
 def _mnist_sample() -> tuple[Examples, Examples]:
@@ -47,33 +46,5 @@ def _mnist_sample() -> tuple[Examples, Examples]:
     is_test = np.zeros(len(labels), dtype=bool)
     for digit in range(10):
         is_test[np.flatnonzero(labels == digit)[-_SAMPLE_TEST_PER_DIGIT:]] = True
-    return Examples(images[~is_test], labels[~is_test]), Examples(images[is_test], labels[is_test])
-
-
-def _users_own(name: str, options: Mapping[str, Any]) -> tuple[Examples, Examples]:
-    given = call_user_function(name, "data.name", options)
-    try:
-        train, test = map(_examples, given)
-        if train.inputs.shape[1:] != test.inputs.shape[1:]:
-            raise ValueError("the training and test inputs differ in shape")
-    except (TypeError, ValueError) as error:
-        raise UserError(
-            f"data.name is {name!r}, whose result cannot be used: {error}. It must return (train, test), "
-            "each a torch Dataset of (input, label) or a pair of arrays (inputs, labels)."
-        ) from error
-    return train, test
-
-
-def _examples(given: Any) -> Examples:
-    if not isinstance(given, tuple | list):
-        pairs = [given[index] for index in range(len(given))]
-        given = [np.asarray(pair[0]) for pair in pairs], [np.asarray(pair[1]) for pair in pairs]
-    inputs, labels = map(np.asarray, given)
-    inputs = inputs.astype(np.float32)
-    if labels.ndim != 1 or labels.dtype.kind not in "iu" or not labels.size or labels.min() < 0:
-        raise ValueError("the labels are not class numbers from 0")
-    if inputs.ndim < 2 or len(inputs) != len(labels):
-        raise ValueError(f"the inputs have shape {inputs.shape}, for {len(labels)} labels")
-    if not np.isfinite(inputs).all():
-        raise ValueError("the inputs hold NaN or infinity")
-    return Examples(inputs, labels.astype(np.int64))
+    digits = Examples(images, labels, "pixels")
+    return digits.subset(~is_test), digits.subset(is_test)

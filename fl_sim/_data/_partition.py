@@ -12,6 +12,10 @@ from strategies import Fleet
 from strategies._internal import _keyed_random
 
 
+def has_class_labels(labels: Ints) -> bool:
+    return labels.ndim == 1 and labels.dtype.kind != "f"
+
+
 def default_samples(data: Data, devices: int, available: int) -> int:
     """The paper's 500 per device, or as many as the data set can give."""
     return data.samples_per_device or max(min(_paper.SAMPLES, available // (1 if data.reuse else devices)), 1)
@@ -46,8 +50,21 @@ class Partition:
     sizes: Ints
     seed: int
     row_numbers: Ints | None = None
+    given_rows: list[Ints] | None = None
+
+    @classmethod
+    def of_rows(cls, data: Data, labels: Ints, rows: list[Ints], seed: int) -> "Partition":
+        """For devices whose rows the user has decided."""
+        return cls(data, labels, np.array([len(own) for own in rows], dtype=np.int64), seed, given_rows=rows)
 
     def __post_init__(self) -> None:
+        if self.given_rows is not None:
+            return
+        if self.data.split != "iid" and not has_class_labels(self.labels):
+            raise UserError(
+                f"data.split is {self.data.split!r}, which needs one class number per sample, and "
+                f"{self.data.name} has other targets. Use iid, or your own split."
+            )
         wanted = int(self.sizes.max() if self.data.reuse else self.sizes.sum())
         if wanted > len(self.labels):
             who = "One device needs" if self.data.reuse else f"The {len(self.sizes):,} devices need"
@@ -62,7 +79,7 @@ class Partition:
 
     def rows(self, device: int) -> Ints:
         """The device's rows of the training set."""
-        rows = self._drawn_rows(device)
+        rows = self._drawn_rows(device) if self.given_rows is None else self.given_rows[device]
         return rows if self.row_numbers is None else self.row_numbers[rows]
 
     def _drawn_rows(self, device: int) -> Ints:

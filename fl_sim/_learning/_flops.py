@@ -1,32 +1,65 @@
-"""Count a model's work for one sample, which scales the devices' cycles."""
+"""Try a model on its data, and count its work for one sample, which scales the devices' cycles."""
 
+import copy
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import nn
 
 from fl_sim._base._errors import UserError
 from fl_sim._data._dataset import Dataset
-from fl_sim._learning._models import HIDDEN_WIDTHS
+from fl_sim._learning._models import HIDDEN_WIDTHS, batch_norms
+from fl_sim._learning._objective import Objective, outputs_of
 from fl_sim._settings._fleet import ModelWork
+from fl_sim._settings._settings import is_import_path
 from strategies._internal import counting_flops
 
+_TRIED_ROWS = [0, 0]
 
-def count_work(name: str, model: nn.Module, dataset: Dataset) -> ModelWork:
+
+def with_usable_inputs(name: str, model: nn.Module, dataset: Dataset) -> Dataset:
+    """Integer inputs stay integers, unless the model cannot take them, as a linear layer cannot."""
+    if dataset.train.form != "integers":
+        return dataset
+    failures = []
+    for form in ("integers", "floats") if is_import_path(name) else ():
+        try:
+            with torch.no_grad():
+                model.eval()(torch.from_numpy(replace(dataset.train, form=form).features(_TRIED_ROWS)))
+            break
+        except Exception as error:  # a user's model can raise anything
+            failures.append(error)
+    # If both fail, the error with the data as it was given is the one to show.
+    if is_import_path(name) and len(failures) != 1:
+        return dataset
+    return replace(
+        dataset, train=replace(dataset.train, form="floats"), test=replace(dataset.test, form="floats")
+    )
+
+
+def count_work(name: str, model: nn.Module, dataset: Dataset, objective: Objective) -> ModelWork:
     """The FLOPs of the matrix products and convolutions."""
-    if name in HIDDEN_WIDTHS:
-        # In closed form, since their kernel is not torch's. Each layer has a forward product and one for
-        # its weights' gradient, and all but the first have one for their input's.
-        products = [2.0 * layer.weight.numel() for layer in model.children() if isinstance(layer, nn.Linear)]
-        return ModelWork(3.0 * sum(products) - products[0], sum(products))
-
-    batch = torch.from_numpy(dataset.train.features([0, 0]))
+    batch = torch.from_numpy(dataset.train.features(_TRIED_ROWS))
+    targets = torch.from_numpy(dataset.train.labels[_TRIED_ROWS])
     try:
-        flops, forward_flops = _counted(model.eval(), batch, dataset.classes)
+        objective.check_fit(outputs_of(model.eval(), batch), targets, dataset)
+        if name in HIDDEN_WIDTHS:
+            # In closed form, since their kernel is not torch's. Each layer has a forward product and one for
+            # its weights' gradient, and all but the first have one for their input's.
+            products = [
+                2.0 * layer.weight.numel() for layer in model.children() if isinstance(layer, nn.Linear)
+            ]
+            return ModelWork(3.0 * sum(products) - products[0], sum(products))
+        flops, forward_flops = _counted(model, batch)
+    except UserError:
+        raise
     except Exception as error:  # a user's model can raise anything
+        wanted = "one score per class" if objective.train.loss == "cross-entropy" else "what train.loss takes"
         raise UserError(
             f"model.name is {name!r}, which cannot train on inputs of shape {tuple(batch.shape[1:])}: "
-            f"{error}. It must map a batch to one score per class."
+            f"{error}. It must map a batch to {wanted}."
         ) from error
     model.zero_grad()
     if not forward_flops:
@@ -34,7 +67,17 @@ def count_work(name: str, model: nn.Module, dataset: Dataset) -> ModelWork:
     return ModelWork(flops / len(batch), forward_flops / len(batch))
 
 
-def _counted(model: nn.Module, batch: torch.Tensor, classes: int) -> tuple[int, int]:
+def needs_two_samples(model: nn.Module, dataset: Dataset) -> bool:
+    """BatchNorm cannot train on a single value per channel."""
+    if not batch_norms(model):
+        return False
+    with suppress(Exception), torch.no_grad():
+        copy.deepcopy(model).train()(torch.from_numpy(dataset.train.features([0])))
+        return False
+    return True
+
+
+def _counted(model: nn.Module, batch: torch.Tensor) -> tuple[int, int]:
     from torch.nn.attention import SDPBackend, sdpa_kernel
 
     # The plain kernels skip the gradients that nothing needs, so their count is the model's own.
@@ -44,11 +87,9 @@ def _counted(model: nn.Module, batch: torch.Tensor, classes: int) -> tuple[int, 
         sdpa_kernel(SDPBackend.MATH),
         counting_flops(then_uninstall=True) as count,
     ):
-        scores = model(batch)
+        outputs = outputs_of(model, batch)
         forward_flops = count.flops
-        if scores.ndim != 2 or scores.shape[1] < classes:
-            raise ValueError(f"it gives shape {tuple(scores.shape)} for 2 samples of {classes} classes")
-        scores.sum().backward()
+        outputs.sum().backward()
     if count.failure:
         raise ValueError(f"its FLOPs cannot be counted ({count.failure})")
     return count.flops, forward_flops

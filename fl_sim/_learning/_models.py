@@ -1,4 +1,4 @@
-"""The models, their counted work, and their weights as NumPy arrays."""
+"""The models, and their weights as NumPy arrays."""
 
 import math
 from collections import OrderedDict
@@ -20,19 +20,23 @@ Weights = dict[str, NDArray[Any]]
 
 LEARNING_RATES = {"logistic": 0.5, "mlp": 0.2, "cnn": 0.1}
 OTHER_LEARNING_RATE = 0.1
+ADAM_LEARNING_RATE = 0.001
 # The widths of the hidden layers of the models that are dense throughout.
 HIDDEN_WIDTHS = {"logistic": (), "mlp": (200, 200)}
+# The channels of the first convolution, and the widths of the hidden dense layers.
+_CONVOLUTIONAL = {"cnn": (8, ()), "lenet": (6, (120, 84))}
 
 
 def build_model(
-    name: str, dataset: Dataset, seed: int, options: Mapping[str, Any] | None = None
+    name: str, dataset: Dataset, seed: int, options: Mapping[str, Any] | None = None, outputs: int = 0
 ) -> nn.Module:
-    shape = dataset.train.inputs.shape[1:]
+    """A built-in model has `outputs` outputs, or else one for each class."""
+    shape, outputs = dataset.train.inputs.shape[1:], outputs or dataset.classes
     with seeded_globals(seed, "model"):
         if name in HIDDEN_WIDTHS:
-            return _dense([math.prod(shape), *HIDDEN_WIDTHS[name], dataset.classes])
-        if name == "cnn":
-            cnn: Any = _cnn(shape, dataset)
+            return _dense([math.prod(shape), *HIDDEN_WIDTHS[name], outputs])
+        if name in _CONVOLUTIONAL:
+            cnn: Any = _cnn(name, dataset, outputs)
             # The quicker layout on a CPU.
             return cast(nn.Module, cnn.to(memory_format=torch.channels_last))
         model = call_user_function(name, "model.name", options or {})
@@ -47,7 +51,8 @@ class _Linear(nn.Linear):
     """Scores through the quicker product, which has no gradient."""
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        return super().forward(input) if torch.is_grad_enabled() else linear(input, self.weight, self.bias)
+        is_scoring = not (torch.is_grad_enabled() or self.training)
+        return linear(input, self.weight, self.bias) if is_scoring else super().forward(input)
 
 
 def _dense(widths: list[int]) -> nn.Module:
@@ -59,25 +64,37 @@ def _dense(widths: list[int]) -> nn.Module:
     return nn.Sequential(layers)
 
 
-def _cnn(shape: tuple[int, ...], dataset: Dataset) -> nn.Module:
+def _cnn(name: str, dataset: Dataset, outputs: int) -> nn.Module:
+    shape = dataset.train.inputs.shape[1:]
     if len(shape) != 3 or min(shape[1:]) < 16:
         raise UserError(
-            f"The cnn needs images of shape (channels, 16 or more, 16 or more), and {dataset.name} has "
+            f"The {name} needs images of shape (channels, 16 or more, 16 or more), and {dataset.name} has "
             f"{shape}. Choose another model."
         )
-    height, width = (((side - 4) // 2 - 4) // 2 for side in shape[1:])
-    return nn.Sequential(
-        OrderedDict(
-            conv1=nn.Conv2d(shape[0], 8, 5),
-            pool1=nn.MaxPool2d(2),
-            relu1=nn.ReLU(),
-            conv2=nn.Conv2d(8, 16, 5),
-            pool2=nn.MaxPool2d(2),
-            relu2=nn.ReLU(),
-            flatten=nn.Flatten(),
-            dense=nn.Linear(16 * height * width, dataset.classes),
-        )
+    channels, hidden = _CONVOLUTIONAL[name]
+    layers: OrderedDict[str, nn.Module] = OrderedDict(
+        conv1=nn.Conv2d(shape[0], channels, 5),
+        pool1=nn.MaxPool2d(2),
+        relu1=nn.ReLU(),
+        conv2=nn.Conv2d(channels, 16, 5),
+        pool2=nn.MaxPool2d(2),
+        relu2=nn.ReLU(),
+        flatten=nn.Flatten(),
     )
+    widths = [16 * math.prod(((side - 4) // 2 - 4) // 2 for side in shape[1:]), *hidden]
+    for number in range(1, len(widths)):
+        layers[f"hidden{number}"] = nn.Linear(widths[number - 1], widths[number])
+        layers[f"relu{number + 2}"] = nn.ReLU()
+    layers["dense"] = nn.Linear(widths[-1], outputs)
+    return nn.Sequential(layers)
+
+
+def batch_norms(model: nn.Module) -> list[nn.Module]:
+    return [layer for layer in model.modules() if isinstance(layer, nn.modules.batchnorm._BatchNorm)]
+
+
+def frozen_names(model: nn.Module) -> set[str]:
+    return {name for name, p in model.named_parameters(remove_duplicate=False) if not p.requires_grad}
 
 
 @contextmanager
@@ -85,6 +102,8 @@ def explained_model_errors(name: str) -> Iterator[None]:
     """A user's model can raise anything while it trains."""
     try:
         yield
+    except UserError:
+        raise
     except Exception as error:
         raise UserError(
             f"model.name is {name!r}, which failed in training: {type(error).__name__}: {error}. "

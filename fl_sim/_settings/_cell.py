@@ -1,15 +1,14 @@
 """Build the plug-in's channel, selection and options from settings. Needs no torch."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
 
 from allocator._internal import Ints, dbm_to_w
 from fl_sim._base._errors import UserError
-from fl_sim._base._imports import check_arguments, import_callable
 from fl_sim._settings._fleet import ModelWork
+from fl_sim._settings._own_cell import OwnCell
 from fl_sim._settings._settings import Settings, is_import_path
 from strategies import (
     BestChannel,
@@ -54,21 +53,19 @@ def method_options(settings: Settings) -> dict[str, Any]:
 
 
 def build_method(settings: Settings) -> Any:
-    name = settings.allocation.method
-    if not is_import_path(name):
-        return name
-    return _with_options(name, "allocation.method", "problem", settings.allocation.options)
+    return OwnCell(settings).method or settings.allocation.method
 
 
-def _with_options(path: str, setting: str, argument: str, options: dict[str, Any]) -> Any:
-    function = import_callable(path, setting)
-    check_arguments(function, path, setting, (argument,), options)
-    return functools.update_wrapper(functools.partial(function, **options), function)
+def built_in_compression(settings: Settings) -> Compression | None:
+    chosen = settings.compression
+    return Compression(bits=chosen.bits, keep_fraction=chosen.keep_fraction) if chosen.is_built_in else None
 
 
-def wrapper_options(settings: Settings, fleet: Fleet, samples: Ints, work: ModelWork) -> dict[str, Any]:
+def wrapper_options(
+    settings: Settings, fleet: Fleet, samples: Ints, work: ModelWork, own: OwnCell
+) -> dict[str, Any]:
     """Fresh options for one `ResourceAware`."""
-    radio, allocation, compression = settings.radio, settings.allocation, settings.compression
+    radio, allocation = settings.radio, settings.allocation
     if allocation.spare_batteries and np.isinf(fleet.battery_j).all():
         raise UserError("allocation.spare-batteries is on, but no device has a battery. Set fleet.battery-j.")
     has_slowest = (fleet.f_min_hz + fleet.cpu_static_w).all() or fleet.base_w.any()
@@ -81,19 +78,19 @@ def wrapper_options(settings: Settings, fleet: Fleet, samples: Ints, work: Model
         )
     return dict(
         fleet=dataclasses.replace(fleet, samples=np.asarray(samples, dtype=float)),
-        method=build_method(settings),
+        method=own.method or allocation.method,
         method_options=method_options(settings),
         downlink=radio.downlink,
         downlink_power_w=dbm_to_w(radio.downlink_power_dbm),
         seed=settings.seed,
-        channel=_channel(settings, fleet),
+        channel=own.channel or _channel(settings, fleet),
         estimate=ChannelEstimate(
             delay_rounds=radio.estimate_delay_rounds,
             error_db=radio.estimate_error_db,
             margin_db=radio.fade_margin_db,
         ),
-        selection=_selection(settings, len(fleet), work),
-        compression=Compression(**compression.model_dump()) if compression.is_on else None,
+        selection=own.selection or _selection(settings, len(fleet), work),
+        compression=built_in_compression(settings),
         spare_batteries=allocation.spare_batteries,
         local_iterations=settings.train.local_iterations,
         payload_bits=radio.payload_bits,
@@ -124,9 +121,6 @@ def _selection(settings: Settings, devices: int, work: ModelWork) -> Selection |
     chosen = settings.selection
     if chosen.name == "all":
         return None
-    if is_import_path(chosen.name):
-        own: Selection = _with_options(chosen.name, "selection.name", "candidates", chosen.options)
-        return own
     if chosen.count > devices:
         raise UserError(f"selection.count is {chosen.count}, and the fleet has {devices} devices. Lower it.")
     if chosen.name == "power-of-choice":

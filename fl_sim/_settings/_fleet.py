@@ -46,6 +46,8 @@ def build_fleet(settings: Settings, work: ModelWork) -> Fleet:
         "shape": chosen.shape,
         "cycles_per_sample": (chosen.cycles_per_sample_min * scale, chosen.cycles_per_sample_max * scale),
         "hardware": chosen.hardware,
+        "path_loss_1km_db": settings.radio.path_loss_1km_db,
+        "path_loss_exponent": settings.radio.path_loss_exponent,
         **_limits(chosen),
         "battery_j": chosen.battery_j or math.inf,
     }

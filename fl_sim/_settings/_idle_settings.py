@@ -25,6 +25,9 @@ _SWITCHED_BY = {
     "aggregation.proximal-mu": ("aggregation.name", ["fedprox"]),
     "aggregation.server-momentum": ("aggregation.name", ["fedavgm"]),
     "aggregation.server-learning-rate": ("aggregation.name", ["fedavgm", "fedadam", "fedyogi", "fedadagrad"]),
+    "aggregation.trim-fraction": ("aggregation.name", ["fedtrimmedavg"]),
+    "aggregation.malicious-devices": ("aggregation.name", ["krum", "multikrum", "bulyan"]),
+    "train.momentum": ("train.optimizer", ["sgd"]),
 }
 
 
@@ -37,7 +40,9 @@ def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
     }
     if settings.radio.trace is None:
         reasons["radio.trace-repeat"] = "without radio.trace"
-        if settings.radio.fading == "none" and not settings.fleet.speed_m_per_round:
+        if settings.radio.fading == "none" and not (
+            settings.fleet.speed_m_per_round or settings.radio.channel
+        ):
             reasons["radio.estimate-delay-rounds"] = "on a channel that never changes"
     if np.isinf(fleet.battery_j).all():
         reasons["fleet.battery-spread"] = "without fleet.battery-j"
@@ -45,8 +50,15 @@ def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
         reasons |= dict.fromkeys(
             ("radio.downlink-power-dbm", "fleet.radio-receive-w"), "without radio.downlink"
         )
+    if settings.train.local_steps is not None:
+        reasons["train.local-iterations"] = "beside train.local-steps"
+    if not is_import_path(settings.train.metric_name):
+        reasons["train.metric-goal"] = "unless train.metric is your own function"
     if settings.stop.accuracy is None:
         reasons["stop.hold-rounds"] = "without stop.accuracy"
+    if settings.radio.trace is not None or fleet.position_m is None:
+        law = ("radio.path-loss-1km-db", "radio.path-loss-exponent")
+        reasons |= dict.fromkeys(law, "where a file gives the gains")
     if settings.fleet.file is not None:
         reasons["fleet.shadowing-db"] = "on the devices of a fleet file"
     if fleet.samples is not None:

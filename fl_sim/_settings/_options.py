@@ -15,6 +15,13 @@ OPTION_TABLES = {
     "model.name": "model.options",
     "allocation.method": "allocation.options",
     "selection.name": "selection.options",
+    "data.split": "data.split-options",
+    "radio.channel": "radio.options",
+    "aggregation.name": "aggregation.options",
+    "compression.name": "compression.options",
+    "train.function": "train.options",
+    "train.loss": "train.loss-options",
+    "train.metric": "train.metric-options",
 }
 
 

@@ -33,6 +33,11 @@ _UNIT_CHECKS: dict[str, tuple[UnitCheck, ...]] = {
         ),
         UnitCheck(between(-np.inf, -185.0), "That looks like dBW, not dBm: -204 dBW/Hz is -174 dBm/Hz."),
     ),
+    "radio.path-loss-1km-db": (
+        UnitCheck(
+            between(-1.0, 70.0), "That looks like the loss at 1 m. Add 30 times the exponent for 1 km."
+        ),
+    ),
     "radio.payload-bits": (UnitCheck(between(0.0, 500.0), "That looks like kbit or Mbit, not bits."),),
 }
 

@@ -6,15 +6,25 @@ Neither TOML nor Flower's run configuration has a null, so an empty string stand
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from allocator._internal import METHODS, _paper
-from strategies._internal import DOWNLINK_POWER_DBM
+from fl_sim._base._imports import GIVEN_MODULE
+from strategies._internal import DOWNLINK_POWER_DBM, PATH_LOSS_1KM_DB, PATH_LOSS_EXPONENT
 
 MAX_DEVICES = 1_000_000
 MAX_ROUNDS = 1_000_000
-DATA_NAMES = ("mnist-sample", "mnist", "fashion-mnist")
-MODEL_NAMES = ("logistic", "mlp", "cnn")
+FILE_DATA_NAMES = ("mnist", "fashion-mnist", "cifar10")
+DATA_NAMES = ("mnist-sample", *FILE_DATA_NAMES)
+SPLIT_NAMES = ("iid", "dirichlet", "shards")
+MODEL_NAMES = ("logistic", "mlp", "cnn", "lenet")
+LOSS_NAMES = ("cross-entropy", "binary-cross-entropy", "mse", "mae")
+# Whether each is better when it is higher.
+METRIC_GOALS = {"accuracy": "max", "r2": "max", "mse": "min", "rmse": "min", "mae": "min", "loss": "min"}
+AGGREGATION_NAMES = (
+    *("fedavg", "fedprox", "fedavgm", "fedadam", "fedyogi", "fedadagrad"),
+    *("fedmedian", "fedtrimmedavg", "krum", "multikrum", "bulyan"),
+)
 SELECTION_NAMES = ("all", "random", "best-channel", "power-of-choice", "price-aware")
 
 Positive = Annotated[float, Field(gt=0)]
@@ -38,7 +48,12 @@ def _named_or_imported(name: str, known: tuple[str, ...]) -> str:
     from difflib import get_close_matches
 
     nearest = "".join(f"Did you mean {match!r}? " for match in get_close_matches(name.lower(), known, n=1))
-    raise ValueError(f"{nearest}Choose from {', '.join(known)}, or give your own as 'module:function'")
+    choices = f"Choose from {', '.join(known)}, or give" if known else "Give"
+    raise ValueError(f"{nearest}{choices} your own as 'module:function'")
+
+
+def _part(*known: str) -> AfterValidator:
+    return AfterValidator(lambda name: _named_or_imported(name, known))
 
 
 class _Section(BaseModel):
@@ -48,25 +63,21 @@ class _Section(BaseModel):
 
 
 class Data(_Section):
-    name: str = "mnist-sample"
+    name: Annotated[str, _part(*DATA_NAMES)] = "mnist-sample"
     dir: Path | None = None
     samples_per_device: Count | None = None
-    split: Literal["iid", "dirichlet", "shards"] = "iid"
+    split: Annotated[str, _part(*SPLIT_NAMES)] = "iid"
     dirichlet_alpha: Annotated[float, Field(ge=1e-3, le=1e6)] = 0.3
     shards_per_device: Annotated[int, Field(ge=1, le=1000)] = 2
     size_spread: Annotated[float, Field(ge=0, le=5)] = 0.0
     reuse: bool = False
     validation_samples: Count | None = None
     options: Options = {}
-
-    @field_validator("name")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        return _named_or_imported(name, DATA_NAMES)
+    split_options: Options = {}
 
     @model_validator(mode="after")
     def _dir_is_read(self) -> Self:
-        if self.dir is not None and self.name not in ("mnist", "fashion-mnist"):
+        if self.dir is not None and self.name not in FILE_DATA_NAMES:
             raise ValueError(f"data.dir is set, but {self.name} is not read from it. Set data.name=mnist too")
         return self
 
@@ -125,16 +136,15 @@ class Radio(_Section):
     max_bits_per_hz: Positive | None = None
     downlink: bool = False
     downlink_power_dbm: PowerDbm = DOWNLINK_POWER_DBM
+    path_loss_1km_db: Annotated[float, Field(ge=0, le=300)] = PATH_LOSS_1KM_DB
+    path_loss_exponent: Annotated[float, Field(ge=0, le=10)] = PATH_LOSS_EXPONENT
+    channel: Annotated[str, _part()] | None = None
+    options: Options = {}
 
 
 class Model(_Section):
-    name: str = "logistic"
+    name: Annotated[str, _part(*MODEL_NAMES)] = "logistic"
     options: Options = {}
-
-    @field_validator("name")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        return _named_or_imported(name, MODEL_NAMES)
 
 
 class Train(_Section):
@@ -142,33 +152,63 @@ class Train(_Section):
     learning_rate: Annotated[float, Field(gt=0, le=1e38)] | None = None
     batch_size: Count | None = None
     device: str = "cpu"
+    local_steps: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    optimizer: Literal["sgd", "adam", "adamw"] = "sgd"
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    weight_decay: NonNegative = 0.0
+    learning_rate_decay: Annotated[float, Field(gt=0, le=1)] = 1.0
+    upload: Literal["all", "trainable"] = "all"
+    loss: Annotated[str, _part(*LOSS_NAMES)] = "cross-entropy"
+    metric: Annotated[str, _part(*METRIC_GOALS)] | None = None
+    metric_goal: Literal["max", "min"] | None = None
+    function: Annotated[str, _part()] | None = None
+    options: Options = {}
+    loss_options: Options = {}
+    metric_options: Options = {}
+
+    @model_validator(mode="after")
+    def _metric_has_goal(self) -> Self:
+        if self.metric and is_import_path(self.metric) and self.metric_goal is None:
+            raise ValueError(
+                "train.metric is your own. Set train.metric-goal to max if higher is better, or to min"
+            )
+        return self
+
+    @property
+    def is_plain_sgd(self) -> bool:
+        return self.optimizer == "sgd" and not (self.momentum or self.weight_decay)
+
+    @property
+    def metric_name(self) -> str:
+        """What the column `accuracy` holds. Unset, it follows from the loss."""
+        return self.metric or (self.loss if self.loss in METRIC_GOALS else "accuracy")
+
+    @property
+    def metric_label(self) -> str:
+        """Without the module, or the checksum that names a Python object."""
+        module, _, name = self.metric_name.rpartition(":")
+        return name.rpartition("_")[0] if module == GIVEN_MODULE else name
+
+    @property
+    def higher_is_better(self) -> bool:
+        return METRIC_GOALS.get(self.metric_name, self.metric_goal) == "max"
 
 
 class AllocationSettings(_Section):
-    method: str = "optimal"
+    method: Annotated[str, _part(*METHODS)] = "optimal"
     energy_weight: Share = _paper.ENERGY_WEIGHT
     deadline_s: Positive | None = None
     spare_batteries: bool = False
     assume: Literal["real", "paper"] = "real"
     options: Options = {}
 
-    @field_validator("method")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        return _named_or_imported(name, tuple(METHODS))
-
 
 class SelectionSettings(_Section):
-    name: str = "all"
+    name: Annotated[str, _part(*SELECTION_NAMES)] = "all"
     count: Annotated[int, Field(ge=1, le=MAX_DEVICES)] = 10
     pool: Count | None = None
     patience: Count | None = None
     options: Options = {}
-
-    @field_validator("name")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        return _named_or_imported(name, SELECTION_NAMES)
 
     @model_validator(mode="after")
     def _pool_holds_count(self) -> Self:
@@ -182,6 +222,8 @@ class SelectionSettings(_Section):
 class CompressionSettings(_Section):
     bits: int = 32
     keep_fraction: Annotated[float, Field(gt=0, le=1)] = 1.0
+    name: Annotated[str, _part()] | None = None
+    options: Options = {}
 
     @field_validator("bits")
     @classmethod
@@ -190,20 +232,29 @@ class CompressionSettings(_Section):
             raise ValueError("Give 2 to 16, or 32 for no quantisation")
         return bits
 
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.name and self.is_built_in:
+            raise ValueError("compression.name replaces compression.bits and keep-fraction. Leave those out")
+        return self
+
     @property
-    def is_on(self) -> bool:
+    def is_built_in(self) -> bool:
         return self.bits < 32 or self.keep_fraction < 1.0
 
 
 class Aggregation(_Section):
-    name: Literal["fedavg", "fedprox", "fedavgm", "fedadam", "fedyogi", "fedadagrad"] = "fedavg"
+    name: Annotated[str, _part(*AGGREGATION_NAMES)] = "fedavg"
     proximal_mu: NonNegative = 0.01
     server_learning_rate: Positive | None = None
     server_momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
+    trim_fraction: Annotated[float, Field(ge=0, lt=0.5)] = 0.2
+    malicious_devices: Annotated[int, Field(ge=0, le=MAX_DEVICES)] = 1
+    options: Options = {}
 
 
 class Stop(_Section):
-    accuracy: Annotated[float, Field(gt=0, le=1)] | None = None
+    accuracy: float | None = None
     hold_rounds: Annotated[int, Field(ge=1, le=MAX_ROUNDS)] = 1
     energy_j: Positive | None = None
     time_s: Positive | None = None
@@ -231,7 +282,16 @@ class Settings(_Section):
         radio = self.radio
         if radio.trace is not None and (radio.fading != "none" or self.fleet.speed_m_per_round):
             raise ValueError("radio.trace gives every gain. Unset radio.fading and fleet.speed-m-per-round")
-        if radio.payload_bits is not None and self.compression.is_on:
+        if radio.channel and (radio.trace or radio.fading != "none" or self.fleet.speed_m_per_round):
+            raise ValueError(
+                "radio.channel gives every gain. Unset radio.trace, radio.fading and fleet.speed-m-per-round"
+            )
+        target = self.stop.accuracy
+        if target is not None and self.train.metric_name == "accuracy" and not 0.0 < target <= 1.0:
+            raise ValueError(
+                f"stop.accuracy is {target:g}. It should be above 0 and at most 1, such as 0.9 for 90%"
+            )
+        if radio.payload_bits is not None and (self.compression.is_built_in or self.compression.name):
             raise ValueError("radio.payload-bits fixes the upload size, which compression changes. Unset one")
         return self
 

@@ -48,12 +48,10 @@ def _serve() -> None:
     from fl_sim._base._errors import RunWarning
     from fl_sim._simulation._engines._flower_client import app as client_app
     from fl_sim._simulation._engines._flower_grid import FlowerGrid
-    from fl_sim._simulation._experiment import prepare
     from fl_sim._simulation._rounds import run_rounds
-    from fl_sim._simulation._runner import explained_errors
-    from fl_sim._store._run_folder import read_settings
+    from fl_sim._simulation._runner import explained_errors, reopen_run
 
-    experiment = prepare(read_settings(folder))
+    experiment = reopen_run(folder, {})
     devices = len(experiment.fleet)
     server_app = ServerApp()
     log_warning = warnings.showwarning

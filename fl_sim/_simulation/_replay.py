@@ -6,14 +6,16 @@ from collections.abc import Generator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from allocator._internal import Ints
 from fl_sim._base._errors import UserError
+from fl_sim._settings._cell import wrapper_options
+from fl_sim._settings._fleet import ModelWork
+from fl_sim._settings._local_work import Workload
+from fl_sim._settings._own_cell import OwnCell
+from fl_sim._settings._settings import Settings
 from fl_sim._store._run_folder import DEVICES, ROUNDS
-from strategies._internal import (
-    DryRun,
-    RoundAccount,
-    Row,
-    row_of_text,
-)
+from strategies import Fleet
+from strategies._internal import DryRun, RoundAccount, Row, row_of_text, upload_bits
 
 # What happens to a device that trained, as far as the cost model alone decides it.
 _OUTCOMES = {"ok": "be aggregated", "late": "miss the deadline", "drained": "run out of battery"}
@@ -33,6 +35,8 @@ class Turn(NamedTuple):
     was_polled: bool
     train_loss: float | None
     has_trouble: bool
+    local_iterations: float
+    payload_bits: float
 
 
 class RecordedRound(NamedTuple):
@@ -62,9 +66,9 @@ def recorded_rounds(folder: Path, count: int) -> Generator[RecordedRound, None, 
 def _turn(row: Row) -> Turn:
     # A poll that succeeds leaves no note. One whose battery is then empty hides whether it was chosen.
     is_emptied = row.status == "polled" and row.battery_j is not None and row.battery_j <= 0.0
-    return Turn(
-        row.status, row.had_grant, row.poll_energy_j > 0, row.train_loss, bool(row.note) or is_emptied
-    )
+    has_trouble = bool(row.note) or is_emptied
+    work = row.local_iterations, row.payload_bits
+    return Turn(row.status, row.had_grant, row.poll_energy_j > 0, row.train_loss, has_trouble, *work)
 
 
 class Replay:
@@ -74,9 +78,24 @@ class Replay:
     So do the losses that selection sees, the error feedback and the server's optimiser.
     """
 
-    def __init__(self, options: Mapping[str, Any], model: Mapping[str, Any], is_same_selection: bool) -> None:
-        self._rounds = DryRun(model, options)
-        self._is_same_selection = is_same_selection
+    def __init__(
+        self,
+        settings: Settings,
+        fleet: Fleet,
+        sizes: Ints,
+        work: ModelWork,
+        workload: Workload,
+        model: Mapping[str, Any],
+        is_same_selection: bool,
+    ) -> None:
+        self.cell = OwnCell(settings)
+        options = wrapper_options(settings, fleet, sizes, work, self.cell)
+        bits = workload.upload_bits or upload_bits(model, options["compression"])
+        self._rounds = DryRun(model, options, bits, workload.passes(settings.train, sizes))
+        self._fleet, self._is_same_selection = options["fleet"], is_same_selection
+        # A user's own code does what it did, since it never learns the prices.
+        self._has_own_work = settings.train.function is not None
+        self._has_own_uploads = workload.upload_bits is not None
 
     @property
     def stop_reason(self) -> str | None:
@@ -85,6 +104,11 @@ class Replay:
     def play(self, recorded: RecordedRound) -> RoundAccount:
         """Raises NeedsTrainingError if the round would not train as it did."""
         losses = {device: turn.train_loss for device, turn in recorded.turns.items()}
+        for device, turn in recorded.turns.items():
+            if turn.has_trained and (self._has_own_work or self._has_own_uploads):
+                passes = turn.local_iterations if self._has_own_work else None
+                self._rounds.set_work(device, passes, turn.payload_bits if self._has_own_uploads else None)
+        self.cell.begin_round(recorded.number, self._fleet)
         account = self._rounds.play(recorded.number, losses, lambda statuses: self._poll(recorded, statuses))
         self._compare(recorded, account)
         return account

@@ -1,34 +1,39 @@
 """Make the run that other prices would have given, from a finished one. Needs no torch."""
 
-import os
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import closing
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from safetensors import SafetensorError
+from safetensors.numpy import load_file
 
 from allocator._internal import Ints
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._base._flower_internals import quiet_flower
-from fl_sim._base._folders import RUNS, check_unused
+from fl_sim._base._folders import RUNS, check_unused, path_from
+from fl_sim._base._own._memory import Saved
+from fl_sim._base._own._part import memories_in, saved_memories, warn_of_leftovers
 from fl_sim._data._partition import device_samples
 from fl_sim._report._run_report import report_on_run
-from fl_sim._settings._cell import wrapper_options
 from fl_sim._settings._fleet import ModelWork, build_fleet, own_p_max_dbm
+from fl_sim._settings._local_work import Workload
 from fl_sim._settings._settings import Settings, is_import_path
 from fl_sim._settings._settings_io import changed_keys, known_key, updated
 from fl_sim._simulation._replay import NeedsTrainingError, Replay, recorded_rounds
-from fl_sim._store._checkpoint import Checkpoint, CheckpointWriter, latest_checkpoint
+from fl_sim._store._checkpoint import Arrays, Checkpoint, CheckpointWriter, latest_checkpoint
+from fl_sim._store._cost_models import cost_model_of
 from fl_sim._store._identity import changed_packages, first_change, run_identity
 from fl_sim._store._recorder import Progress, Recorder
 from fl_sim._store._run_folder import (
     CONFIG,
     FORMAT_VERSION,
+    MODEL,
     locked,
     new_run_folder,
     read_settings,
@@ -39,12 +44,12 @@ from fl_sim._store._run_folder import (
 )
 from fl_sim._store._stopping import reason_to_stop
 from strategies import Fleet
-from strategies._internal import cost_model
 
 STAGING_PREFIX = ".reprice-"
 # These reach the model only through who trains, whose upload arrives and where the run stops, all of which
 # the replay checks. Any other setting, including one added later, counts as part of the training.
 _PRICE_SECTIONS = ("allocation", "radio", "fleet", "selection", "stop")
+_OWN_PRICE_KEYS = ("allocation.method", "selection.name", "radio.channel")
 _PRICE_KEYS = ("name", "out", "rounds")
 
 
@@ -77,7 +82,7 @@ def reprice(source: Path, overrides: Mapping[str, Any]) -> Path:
                 ending |= {
                     "format_version": FORMAT_VERSION,
                     "name": settings.name,
-                    "repriced_from": _relative(source, folder),
+                    "repriced_from": path_from(folder, source),
                 }
                 write_summary(folder, summary | ending)
     except NeedsTrainingError as error:
@@ -133,17 +138,21 @@ def _write_run(
     folder: Path,
 ) -> dict[str, Any]:
     """Write all but the summary, and give what changes in that."""
-    options = _checked_options(original, settings, work)
+    workload = Workload(**summary.get("workload", {}))
+    fleet, sizes = _checked_devices(original, settings, work, workload)
     # Stand-ins for the polled losses lead only the built-in rule to the same choice.
     is_same_rule = settings.selection == original.selection and not is_import_path(settings.selection.name)
-    replay = Replay(options, state.model, is_same_rule)
+    replay = Replay(settings, fleet, sizes, work, workload, state.model, is_same_rule)
+    trained_parts = {key: array for key, array in state.own.items() if shapes_training(key.partition("/")[0])}
+    _refuse_hidden_links(original, settings, workload, trained_parts, replay)
+    warn_of_leftovers(replay.cell.parts)
     trained = state.progress
     initial = trained.initial_accuracy, trained.initial_loss
     progress, reason = Progress(*initial, *initial), None
     with (
         quiet_flower(),
         np.errstate(over="ignore", invalid="ignore"),
-        Recorder(folder, progress, settings.data.name) as recorder,
+        Recorder(folder, progress, settings) as recorder,
         closing(recorded_rounds(source, trained.rounds)) as rounds,
     ):
         for recorded in rounds:
@@ -160,22 +169,61 @@ def _write_run(
                 f"{summary['stop_reason']}"
             )
         identity = run_identity(settings, summary["data"]["checksum"])
-        last = Checkpoint(progress, identity, state.model, state.optimiser, state.clients, replay.stop_reason)
+        own = trained_parts | saved_memories(replay.cell.parts)
+        last = replace(state, progress=progress, identity=identity, stop_reason=replay.stop_reason, own=own)
         CheckpointWriter(folder, recorder).write(last, is_last=True)
-    write_model(folder, state.model, summary["data"]["name"])
+    write_model(folder, _frozen_weights(source, settings) | state.model, summary["data"]["name"])
     write_settings(folder, settings)
-    return progress.figures() | {"stop_reason": reason, "cost_model": cost_model(options["fleet"])}
+    return progress.figures() | {"stop_reason": reason, "cost_model": cost_model_of(settings, fleet)}
 
 
-def _checked_options(original: Settings, settings: Settings, work: ModelWork) -> dict[str, Any]:
+def _checked_devices(
+    original: Settings, settings: Settings, work: ModelWork, workload: Workload
+) -> tuple[Fleet, Ints]:
     for key in changed_keys(original, settings):
         if shapes_training(key):
             raise NeedsTrainingError(f"{key} is part of the training itself")
-    fleet = build_fleet(settings, work)
-    sizes = _sizes(settings, fleet)
-    if not np.array_equal(sizes, _sizes(original, build_fleet(original, work))):
+    fleet, fleet_before = build_fleet(settings, work), build_fleet(original, work)
+    if workload.device_samples is None:
+        sizes = _sizes(settings, fleet)
+        is_same = np.array_equal(sizes, _sizes(original, fleet_before))
+    else:
+        sizes = np.array(workload.device_samples)
+        is_same = np.array_equal(np.asarray(fleet.samples), np.asarray(fleet_before.samples))
+    if not is_same:
         raise NeedsTrainingError("fleet.file would change the devices' samples")
-    return wrapper_options(settings, fleet, sizes, work)
+    return fleet, sizes
+
+
+def _refuse_hidden_links(
+    original: Settings, settings: Settings, workload: Workload, trained_parts: Arrays, replay: Replay
+) -> None:
+    """The ways in which the user's own training parts reach the prices, unseen by the replay."""
+    if workload.strategy_picks_devices:
+        raise NeedsTrainingError(
+            f"aggregation.name is {original.aggregation.name!r}, which may pick the devices itself, and "
+            "cannot be asked again without their updates"
+        )
+    has_own_prices = replay.cell.parts or any(
+        is_import_path(str(original.flat()[key] or "")) for key in _OWN_PRICE_KEYS
+    )
+    for setting, arrays in memories_in(trained_parts).items():
+        if has_own_prices and (shared := Saved.of(arrays).shared):
+            raise NeedsTrainingError(
+                f"{setting} changes {shared[0]} as it trains, which your other parts may read or write"
+            )
+    if workload.upload_bits is not None and original.radio.payload_bits != settings.radio.payload_bits:
+        raise NeedsTrainingError("radio.payload-bits would hide or need the sizes of your own uploads")
+
+
+def _frozen_weights(source: Path, settings: Settings) -> Arrays:
+    """Those that never travel are in no checkpoint."""
+    if settings.train.upload == "all":
+        return {}
+    try:
+        return load_file(source / MODEL)
+    except (OSError, SafetensorError):
+        raise NeedsTrainingError(f"its {MODEL}, which has the frozen layers, cannot be read") from None
 
 
 def _sizes(settings: Settings, fleet: Fleet) -> Ints:
@@ -184,11 +232,3 @@ def _sizes(settings: Settings, fleet: Fleet) -> Ints:
             "the run took its sample counts from a fleet file, and these devices have none"
         )
     return device_samples(settings.data, fleet, settings.seed)
-
-
-def _relative(source: Path, folder: Path) -> str:
-    """The way from `folder` to `source`, which stays true when both move together."""
-    try:
-        return Path(os.path.relpath(source.resolve(), folder.resolve())).as_posix()
-    except ValueError:  # they are on different drives
-        return str(source.resolve())

@@ -10,26 +10,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from flwr.app import ArrayRecord, ConfigRecord, RecordDict
+from flwr.app import ArrayRecord, RecordDict
 
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._base._flower_internals import quiet_flower
-from fl_sim._learning import _aggregation
-from fl_sim._learning._models import Weights, load_weights, quickest_form
-from fl_sim._learning._training._autograd import score
+from fl_sim._base._own._part import warn_of_leftovers, why_not_resumable
+from fl_sim._learning._models import Weights, quickest_form
 from fl_sim._simulation._engines._device_grid import DeviceGrid
-from fl_sim._simulation._experiment import Experiment, wrapped_strategy
+from fl_sim._simulation._experiment import Experiment
+from fl_sim._simulation._server import Server
 from fl_sim._store._checkpoint import Arrays, Checkpoint, CheckpointWriter, latest_checkpoint
 from fl_sim._store._identity import first_change, run_identity
 from fl_sim._store._recorder import Progress, Recorder
 from fl_sim._store._run_folder import CONFIG, DEVICES, read_summary, write_model, write_summary
 from fl_sim._store._stopping import reason_to_stop, refuse_passed_stop
-from strategies import ResourceAware
 from strategies._internal import RoundAccount, last_account, record_of, values_of
 
 # A test loss this many times the untrained model's counts as divergence, even if it is still finite.
 _DIVERGED_LOSS_RATIO = 1000.0
-_REPLY_TIMEOUT_S = 24 * 3600.0
 
 
 def run_rounds(
@@ -41,50 +39,53 @@ def run_rounds(
     test_labels = torch.from_numpy(experiment.dataset.scored.labels).to(recipe.torch_device)
     model = quickest_form(settings.model.name, experiment.model)
 
-    def evaluate(weights: Weights) -> tuple[float, float]:
-        load_weights(model, weights)
-        return score(model, test_inputs, test_labels)
+    def evaluate(weights: Weights, server_round: int) -> tuple[float, float]:
+        recipe.load(model, weights)
+        with experiment.scoring("scoring", server_round):
+            return recipe.objective.score(model, test_inputs, test_labels)
 
     state = starting_point(folder, experiment)
     if state is None:
-        initial = evaluate(experiment.initial_weights)
+        initial = evaluate(experiment.initial_weights, 0)
         identity = run_identity(settings, experiment.dataset.checksum)
         state = Checkpoint(Progress(*initial, *initial), identity, experiment.initial_weights)
     progress, divergence = state.progress, None
-    buffers = state.model.keys() & dict(experiment.model.named_buffers(remove_duplicate=False))
 
     with (
         quiet_flower(),
         _collector_skips_old_objects(),
         np.errstate(over="ignore", invalid="ignore"),
-        Recorder(folder, progress, settings.data.name) as recorder,
+        Recorder(folder, progress, settings) as recorder,
     ):
-        inner = _aggregation.inner_strategy(settings.aggregation)
-        strategy = wrapped_strategy(inner, experiment)
-        _aggregation.restore_optimiser(inner, state.optimiser)
+        server = Server(experiment)
         _restore_clients(grid, state.clients)
         if progress.rounds:
-            strategy.restore(folder / DEVICES)
+            server.restore_from(state)
+            server.strategy.restore(folder / DEVICES)
+        else:
+            warn_of_leftovers(server.own_parts)
         checkpoints = CheckpointWriter(folder, recorder)
 
         reason = reason_to_stop(settings, progress, state.stop_reason)
         while reason is None:
-            weights = _train_round(strategy, grid, progress.rounds + 1, state.model, buffers)
-            account = last_account(strategy.ledger)
-            accuracy, loss = evaluate(weights)
+            weights = server.train_round(grid, progress.rounds + 1, state.model)
+            account = last_account(server.strategy.ledger)
+            accuracy, loss = evaluate(weights, account.round)
             if divergence := _divergence(account, weights, loss, progress):
                 break
             row = recorder.write_round(account, accuracy, loss)
-            state.model, state.stop_reason = weights, strategy.stop_reason
-            state.optimiser, state.clients = _aggregation.optimiser_state(inner), _client_arrays(grid)
+            state.model, state.clients = weights, _client_arrays(grid)
+            server.save_to(state)
             reason = reason_to_stop(settings, progress, state.stop_reason)
             checkpoints.write(state, is_last=reason is not None)
             on_round(row)
 
     if not divergence and all(map(np.array_equal, state.model.values(), experiment.initial_weights.values())):
         message = f"No update ever arrived, so the model is untrained. The statuses in {DEVICES} say why."
+        if experiment.own_training or experiment.own_compression:
+            message = f"The model never changed. Check your own parts, and the statuses in {DEVICES}."
         warnings.warn(message, RunWarning, stacklevel=2)
-    write_model(folder, state.model, experiment.dataset.name)
+    write_model(folder, recipe.kept | state.model, experiment.dataset.name)
     ending = {"status": "diverged" if divergence else "finished", "stop_reason": divergence or reason}
     write_summary(folder, read_summary(folder) | progress.figures() | ending)
 
@@ -100,6 +101,13 @@ def starting_point(folder: Path, experiment: Experiment) -> Checkpoint | None:
         raise UserError(f"The run in {folder} began with {change}. Put it back, or start a new run.")
     if state.progress.rounds > experiment.settings.rounds:
         raise UserError(f"{folder} has {state.progress.rounds} rounds already. Set rounds to at least that.")
+    refusal = why_not_resumable(state.own)
+    if experiment.dataset.has_own_generator:
+        refusal = (
+            f"{experiment.dataset.name} draws from a random generator of its own, which no checkpoint holds"
+        )
+    if refusal:
+        raise UserError(f"{folder} cannot go on, because {refusal}. Change that, and start a new run.")
     refuse_passed_stop(folder, experiment.settings, state.progress)
     return state
 
@@ -112,22 +120,6 @@ def _collector_skips_old_objects() -> Iterator[None]:
         yield
     finally:
         gc.unfreeze()
-
-
-def _train_round(
-    strategy: ResourceAware, grid: DeviceGrid, server_round: int, weights: Weights, buffers: set[str]
-) -> Weights:
-    messages = strategy.configure_train(server_round, grid.model_record(weights), ConfigRecord(), grid)
-    replies = grid.send_and_receive(messages, timeout=_REPLY_TIMEOUT_S)
-    arrays, _ = strategy.aggregate_train(server_round, replies)
-    if arrays is None:
-        return weights
-    aggregated = values_of(arrays) | _aggregation.plain_averages(replies, buffers)
-    # Averaging turns integer buffers into floats, and FedAdam turns float32 into float64.
-    return {
-        name: np.asarray(aggregated[name] if old.dtype.kind == "f" else np.rint(aggregated[name]), old.dtype)
-        for name, old in weights.items()
-    }
 
 
 def _divergence(account: RoundAccount, weights: Weights, loss: float, progress: Progress) -> str | None:

@@ -8,20 +8,22 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from flwr.serverapp.strategy import FedAvg
-
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._base._flower_internals import quiet_flower
+from fl_sim._base._imports import GIVEN_MODULE
 from fl_sim._learning import _aggregation
 from fl_sim._learning._training._cohort import one_torch_thread
 from fl_sim._report._run_report import report_on_run
 from fl_sim._settings._idle_settings import warn_of_idle_settings
+from fl_sim._settings._options import OPTION_TABLES
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import changed_keys, updated
 from fl_sim._simulation._engines._flower_process import run_on_flower
 from fl_sim._simulation._engines._local import LocalGrid
-from fl_sim._simulation._experiment import Experiment, prepare, wrapped_strategy
+from fl_sim._simulation._experiment import Experiment, prepare
 from fl_sim._simulation._rounds import run_rounds, starting_point
+from fl_sim._simulation._server import Server, with_known_workload
+from fl_sim._store._cost_models import cost_model_of
 from fl_sim._store._identity import changed_packages, package_versions
 from fl_sim._store._run_folder import (
     CONFIG,
@@ -35,7 +37,6 @@ from fl_sim._store._run_folder import (
     write_summary,
 )
 from fl_sim._store._stopping import RESUMABLE_KEYS
-from strategies._internal import cost_model
 
 OnRound = Callable[[dict[str, Any]], None]
 
@@ -109,8 +110,17 @@ def explained_errors(folder: Path) -> Iterator[None]:
 
 
 def _checked(settings: Settings) -> Experiment:
+    if settings.engine == "flower":
+        for key, value in settings.flat().items():
+            if key in OPTION_TABLES and value.startswith(f"{GIVEN_MODULE}:"):
+                raise UserError(
+                    f"{key} is defined in the running script or notebook, and Flower's workers are other "
+                    "processes. Move it to the top level of a module of its own, or use engine=local."
+                )
     experiment = prepare(settings)
-    wrapped_strategy(FedAvg(), experiment)
+    with quiet_flower():
+        experiment = with_known_workload(experiment)
+        Server(experiment)
     return experiment
 
 
@@ -131,8 +141,9 @@ def _adopt_settings(folder: Path, experiment: Experiment) -> None:
 
 def _first_summary(experiment: Experiment) -> dict[str, Any]:
     dataset, sizes = experiment.dataset, experiment.recipe.partition.sizes
-    parameters = sum(array.size for array in experiment.initial_weights.values())
-    return {
+    parameters = sum(array.size for array in (experiment.recipe.kept | experiment.initial_weights).values())
+    train, unusual = experiment.settings.train, experiment.workload.unusual()
+    summary = {
         "format_version": FORMAT_VERSION,
         "name": experiment.settings.name,
         "status": "running",
@@ -149,6 +160,9 @@ def _first_summary(experiment: Experiment) -> dict[str, Any]:
         }
         | ({} if dataset.validation is None else {"validation": True}),
         "model": {"name": experiment.settings.model.name, "parameters": parameters} | asdict(experiment.work),
-        "cost_model": cost_model(experiment.fleet),
+        "cost_model": cost_model_of(experiment.settings, experiment.fleet),
         "versions": package_versions(),
     }
+    if train.metric_name != "accuracy":
+        summary["metric"] = {"name": train.metric_label, "higher_is_better": train.higher_is_better}
+    return summary | ({"workload": unusual} if unusual else {})

@@ -1,7 +1,7 @@
 """A run's state after a round, in one safetensors file with a checksum.
 
 Batteries and selection history are not in it, since devices.csv holds them. Channels and all other random
-draws have no state.
+draws have no state. What users' own parts remember is in `own`.
 """
 
 import json
@@ -23,7 +23,7 @@ from fl_sim._store._run_folder import CHECKPOINTS, CONFIG, write_atomically
 
 Arrays = dict[str, NDArray[Any]]
 
-_PARTS = ("model", "optimiser", "clients")
+_PARTS = ("model", "optimiser", "clients", "own")
 # Waiting for the disk guards against a power cut, and is too slow to do in every quick round.
 _SYNC_EVERY_S = 5.0
 
@@ -38,6 +38,7 @@ class Checkpoint:
     optimiser: Arrays = field(default_factory=dict)
     clients: Arrays = field(default_factory=dict)
     stop_reason: str | None = None
+    own: Arrays = field(default_factory=dict)
 
 
 class CheckpointWriter:

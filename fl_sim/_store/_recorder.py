@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
+from fl_sim._settings._settings import Settings
 from fl_sim._store._run_folder import DEVICES, EVENTS, ROUNDS
 from strategies._internal import (
     RoundAccount,
@@ -54,8 +55,8 @@ class Progress:
 class Recorder:
     """Appends after `progress`, which it keeps up to date. What the files hold past that is cut off."""
 
-    def __init__(self, folder: Path, progress: Progress, data_name: str) -> None:
-        self.progress = progress
+    def __init__(self, folder: Path, progress: Progress, settings: Settings) -> None:
+        self.progress, self._metric = progress, settings.train.metric_label
         (folder / EVENTS).parent.mkdir(exist_ok=True)
         # Unbuffered, so that a full disk shows at the write that meets it.
         self._files = {name: (folder / name).open("ab", buffering=0) for name in (ROUNDS, DEVICES, EVENTS)}
@@ -73,8 +74,10 @@ class Recorder:
         progress.accuracies = [row["accuracy"] for row in written_rounds(folder, progress.rounds)]
         self._device_cells = operator.itemgetter(*map(Row._fields.index, device_columns))
         if lacks_events:
-            untrained = _model_events(0, progress.initial_accuracy, progress.initial_loss, 0.0, 0.0)
-            self._append(EVENTS, file_header() + text_event("data", data_name) + untrained)
+            untrained = _model_events(
+                self._metric, 0, progress.initial_accuracy, progress.initial_loss, 0.0, 0.0
+            )
+            self._append(EVENTS, file_header() + text_event("data", settings.data.name) + untrained)
             # The events hold nothing that the CSV files do not, so deleted or damaged ones are made again.
             for row, account in _written_accounts(folder, progress.rounds):
                 self._append_events(account, row)
@@ -108,7 +111,7 @@ class Recorder:
 
     def _append_events(self, account: RoundAccount, row: Mapping[str, Any]) -> None:
         totals = row["total_energy_j"], row["total_time_s"]
-        model = _model_events(account.round, row["accuracy"], row["loss"], *totals)
+        model = _model_events(self._metric, account.round, row["accuracy"], row["loss"], *totals)
         self._append(EVENTS, account_event(account, *totals) + model)
 
     def _append(self, name: str, content: bytes) -> None:
@@ -158,12 +161,14 @@ def _is_intact(folder: Path, name: str, progress: Progress) -> bool:
     return not left and crc == expected_crc
 
 
-def _model_events(number: int, accuracy: float, loss: float, energy_j: float, time_s: float) -> bytes:
+def _model_events(
+    metric: str, number: int, accuracy: float, loss: float, energy_j: float, time_s: float
+) -> bytes:
     """TensorBoard's x axis is a whole number, so energy and time go there in thousandths."""
     return (
-        scalar_event(number, {"model/accuracy": accuracy, "model/loss": loss})
-        + scalar_event(_thousandths(energy_j), {"accuracy_against/energy_mj": accuracy})
-        + scalar_event(_thousandths(time_s), {"accuracy_against/time_ms": accuracy})
+        scalar_event(number, {f"model/{metric}": accuracy, "model/loss": loss})
+        + scalar_event(_thousandths(energy_j), {f"{metric}_against/energy_mj": accuracy})
+        + scalar_event(_thousandths(time_s), {f"{metric}_against/time_ms": accuracy})
     )
 
 

@@ -29,9 +29,11 @@ def reason_to_stop(settings: Settings, progress: Progress, nobody_left: str | No
     stop = settings.stop
     if nobody_left:
         return f"nobody can take part: {nobody_left}"
-    if stop.accuracy is not None and _is_held(progress.accuracies, stop.accuracy, stop.hold_rounds):
+    sign = 1.0 if settings.train.higher_is_better else -1.0
+    if stop.accuracy is not None and _is_held(progress.accuracies, stop.accuracy, stop.hold_rounds, sign):
         held = f" in {stop.hold_rounds:,} rounds in a row" if stop.hold_rounds > 1 else ""
-        return f"accuracy reached its target of {stop.accuracy:.2%}{held}"
+        target = format(stop.accuracy, ".2%" if settings.train.metric_name == "accuracy" else "g")
+        return f"{settings.train.metric_label} reached its target of {target}{held}"
     if stop.energy_j is not None and progress.energy_j >= stop.energy_j:
         return f"energy reached its budget of {stop.energy_j:g} J"
     if stop.time_s is not None and progress.time_s >= stop.time_s:
@@ -56,6 +58,6 @@ def refuse_passed_stop(folder: Path, settings: Settings, progress: Progress) -> 
             )
 
 
-def _is_held(accuracies: Sequence[float], target: float, hold_rounds: int) -> bool:
+def _is_held(accuracies: Sequence[float], target: float, hold_rounds: int, sign: float) -> bool:
     last = itertools.islice(reversed(accuracies), hold_rounds)
-    return len(accuracies) >= hold_rounds and all(accuracy >= target for accuracy in last)
+    return len(accuracies) >= hold_rounds and all(sign * accuracy >= sign * target for accuracy in last)

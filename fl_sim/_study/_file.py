@@ -12,6 +12,7 @@ from fl_sim._analysis._groups import short_setting
 from fl_sim._analysis._holding import checked_hold
 from fl_sim._analysis._metric import ACCURACY, UNKNOWN_METRIC
 from fl_sim._base._errors import UserError
+from fl_sim._settings._options import is_option
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import (
     DEFAULTS,
@@ -142,8 +143,9 @@ def _check_name(name: Any, what: str) -> None:
         raise UserError(f"The {what} is {quoted(name)}. Give one line of up to {_LONGEST_NAME} characters.")
 
 
-def _listed(values: Any, what: str, example: str) -> list[Any]:
-    if not isinstance(values, list) or not values or any(isinstance(v, dict | list) for v in values):
+def _listed(values: Any, what: str, example: str, may_nest: bool = False) -> list[Any]:
+    nested = dict if may_nest else (dict, list)
+    if not isinstance(values, list) or not values or any(isinstance(value, nested) for value in values):
         raise UserError(f"{what} is {quoted(values)}. Give a list of one or more values, such as {example}.")
     return values
 
@@ -167,14 +169,15 @@ def _refuse_reserved(keys: Set[str], where: str) -> None:
 
 def _settings_in(table: Any, where: str, base: Path) -> dict[str, Any]:
     values = _table(table, where)
-    if lists := [key for key, value in values.items() if isinstance(value, list)]:
+    if lists := [key for key, value in values.items() if isinstance(value, list) and not is_option(key)]:
         raise UserError(f"{lists[0]} is a list in {where}. To try each value, move it to [grid].")
     return with_paths_from(base, values)
 
 
 def _grid(table: Any) -> dict[str, list[Any]]:
     return {
-        key: _listed(values, f"In [grid], {key}", "[1, 2]") for key, values in _table(table, "[grid]").items()
+        key: _listed(values, f"In [grid], {key}", "[1, 2]", is_option(key))
+        for key, values in _table(table, "[grid]").items()
     }
 
 
@@ -196,6 +199,5 @@ def _variants(tables: Any, base: Path) -> dict[str, dict[str, Any]]:
 def _targets(targets: Any, cells: Sequence[Cell]) -> tuple[float, ...]:
     if not (isinstance(targets, list) and all(map(is_number, targets))):
         raise UserError(f"targets is {quoted(targets)}. Give a list of accuracies, such as [0.85, 0.9].")
-    metrics = [value for cell in cells for key, value in cell.given.items() if "metric" in key]
-    has_own_metric = any(metric not in ("", ACCURACY.name) for metric in metrics)
+    has_own_metric = any(cell.settings.train.metric_name != ACCURACY.name for cell in cells)
     return tuple((UNKNOWN_METRIC if has_own_metric else ACCURACY).checked_targets(targets))

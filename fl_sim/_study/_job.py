@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from fl_sim._analysis._metric import metric_of
 from fl_sim._analysis._provenance import Code
 from fl_sim._base._errors import UserError
+from fl_sim._base._own._part import forget_earlier_runs
 from fl_sim._report._run_report import report_on_run, run_reports
 from fl_sim._settings._settings_io import settings_from
 from fl_sim._simulation._replay import NeedsTrainingError
@@ -66,6 +67,7 @@ class Workers(Protocol):
 
 def do_job(job: Job, on_progress: OnProgress) -> Outcome:
     status, message = "finished", None
+    forget_earlier_runs()
     with warnings.catch_warnings(record=True) as caught, run_reports(job.with_report):
         try:
             if job.source is None:

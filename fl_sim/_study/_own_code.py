@@ -1,7 +1,6 @@
 """Find the user's own code that a cell's settings name, as this process would import it."""
 
 import sys
-import sysconfig
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
@@ -15,9 +14,8 @@ from fl_sim._analysis._fingerprint import Fingerprint, Source, fingerprint
 from fl_sim._analysis._provenance import Code, changed_modules, import_paths
 from fl_sim._base._errors import UserError
 from fl_sim._base._imports import import_callable
+from fl_sim._base._own._namespaces import OUR_PACKAGES, is_library_file
 
-_OUR_PACKAGES = ("fl_sim", "strategies", "allocator")
-_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 # An imported module goes on running as it was read, whatever happens to its file.
 _AS_IMPORTED: WeakKeyDictionary[ModuleType, Source] = WeakKeyDictionary()
 
@@ -88,7 +86,4 @@ def _spec(module: str) -> ModuleSpec | None:
 
 def _is_library(module: str, path: Path) -> bool:
     top = module.partition(".")[0]
-    if top in _OUR_PACKAGES and top in sys.modules:
-        return True
-    standard = Path(sysconfig.get_path("stdlib")).resolve()
-    return bool(_LIBRARY_FOLDERS & set(path.parts)) or path.is_relative_to(standard)
+    return (top in OUR_PACKAGES and top in sys.modules) or is_library_file(path)

@@ -101,7 +101,8 @@ class RadioChannel:
         heading = _keyed_random.direction(seed, "heading", 0, devices)
         travelled_m = self.speed_m_per_round * (server_round - 1)
         distance_m = distance_after(start_m, heading, travelled_m, fleet.radius_m, fleet.shape)
-        return gain_at(distance_m) / gain_at(np.abs(start_m))
+        exponent = fleet.path_loss_exponent
+        return gain_at(distance_m, exponent) / gain_at(np.abs(start_m), exponent)
 
 
 def _gauss_markov(seed: int, server_round: int, devices: Ints, correlation: float) -> NDArray[np.complex128]:

@@ -28,6 +28,7 @@ from strategies._files._unit_checks import warn_of_units
 MAX_DEVICES = 1_000_000
 # The path-loss law grows without bound at the mast.
 NEAREST_M = 1.0
+PATH_LOSS_1KM_DB, PATH_LOSS_EXPONENT = 128.1, 3.76
 LIMITS = ("f_min_hz", "f_max_hz", "p_min_w", "p_max_w", "kappa")
 COLUMNS = ("gain", "cycles_per_sample", *LIMITS, "battery_j", *DRAWS)
 _TYPICAL_CYCLES_PER_SAMPLE = sum(_paper.CYCLES_PER_SAMPLE) / 2
@@ -36,7 +37,7 @@ _TYPICAL_CYCLES_PER_SAMPLE = sum(_paper.CYCLES_PER_SAMPLE) / 2
 REFERENCE_FLOPS_PER_SAMPLE = 2 * 2 * 784 * 10
 
 # The arguments that `random` and `from_csv` hand on to `Fleet`.
-_PASSED_ON = (*PAPER_FIELDS, "cpu_levels", "battery_j", "samples", "names")
+_PASSED_ON = (*PAPER_FIELDS, "cpu_levels", "battery_j", "samples", "names", "path_loss_exponent")
 
 Shape = Literal["disc", "square"]
 Levels = Sequence[Any] | np.ndarray[Any, Any]
@@ -95,6 +96,7 @@ class Fleet:
         amplifier_efficiency: eta, radiated over drawn power, above 0 and at most 1, shape (N,). Default 1.
         base_w: Pb in W, drawn for the whole round, shape (N,). Default 0.
         radio_receive_w: Power in W, drawn while receiving the downlink broadcast, shape (N,). Default 0.
+        path_loss_exponent: A moving device's gain falls with this power of its distance.
 
     Example:
         >>> from strategies import Fleet
@@ -123,6 +125,7 @@ class Fleet:
     amplifier_efficiency: Floats
     base_w: Floats
     radio_receive_w: Floats
+    path_loss_exponent: float
     _cycles_basis: CyclesBasis | None = field(repr=False)
 
     def __init__(
@@ -148,6 +151,7 @@ class Fleet:
         amplifier_efficiency: ArrayLike | None = None,
         base_w: ArrayLike | None = None,
         radio_receive_w: ArrayLike | None = None,
+        path_loss_exponent: float = PATH_LOSS_EXPONENT,
         _cycles_basis: CyclesBasis | None = None,
         _first_device: int = 0,
     ) -> None:
@@ -158,6 +162,7 @@ class Fleet:
         fields = {name: hardware.column(name) for name in PAPER_FIELDS} | given
         checked = _checked(gain, {"cpu_levels": hardware.cpu_levels()} | fields)
         _check_cell(radius_m, shape)
+        _check_path_loss(PATH_LOSS_1KM_DB, path_loss_exponent)
         if cycles_per_sample is None:
             cycles_per_sample = np.full(size, _TYPICAL_CYCLES_PER_SAMPLE)
             _cycles_basis = CyclesBasis(cycles_per_sample)
@@ -175,6 +180,7 @@ class Fleet:
             position_m=None if position_m is None else _checked_positions(position_m, size),
             radius_m=float(radius_m),
             shape=shape,
+            path_loss_exponent=float(path_loss_exponent),
             _cycles_basis=_cycles_basis,
         )
         warn_of_units({name: getattr(self, name) for name in ("gain", *PAPER_FIELDS)})
@@ -208,11 +214,13 @@ class Fleet:
         amplifier_efficiency: ArrayLike | None = None,
         base_w: ArrayLike | None = None,
         radio_receive_w: ArrayLike | None = None,
+        path_loss_1km_db: float = PATH_LOSS_1KM_DB,
+        path_loss_exponent: float = PATH_LOSS_EXPONENT,
     ) -> "Fleet":
         """The paper's cell: devices placed uniformly, with its path loss and log-normal shadowing.
 
-        At d km, the gain in dB is -128.1 - 37.6 log10(d) plus a normal draw, and at most 0. A larger fleet of
-        the same seed begins with the smaller one.
+        At d km, the gain in dB is -L - 10 n log10(d) plus a normal draw, and at most 0. A larger fleet of the
+        same seed begins with the smaller one.
 
         Args:
             devices: The number of devices, N.
@@ -223,6 +231,7 @@ class Fleet:
             cycles_per_sample: The least and the most cycles per sample, between which each device draws.
                 Left out, they are the paper's 1e4 and 3e4, and scale with FLOPs as in `Fleet`.
             hardware: "paper", "phones" or the path of a hardware file.
+            path_loss_1km_db, path_loss_exponent: L, the path loss in dB at 1 km, and n.
             f_min_hz, f_max_hz, p_min_w, p_max_w, kappa, battery_j, samples, names, cpu_levels, cpu_static_w,
                 radio_circuit_w, amplifier_efficiency, base_w, radio_receive_w: As for `Fleet`.
 
@@ -236,6 +245,7 @@ class Fleet:
         check_count("devices", devices, 1, MAX_DEVICES)
         check_range("shadowing_db", shadowing_db, 0.0)
         _check_cell(radius_m, shape)
+        _check_path_loss(path_loss_1km_db, path_loss_exponent)
         index = np.arange(devices)
         first, second = (_keyed_random.uniform(seed, f"position {axis}", 0, index) for axis in "xy")
         if shape == "disc":
@@ -244,8 +254,9 @@ class Fleet:
             place = (2.0 * first - 1.0) + 1j * (2.0 * second - 1.0)
         shadowing = db_to_ratio(shadowing_db * _keyed_random.normal(seed, "shadowing", 0, index))
         drawn = draw_cycles_per_sample(devices, seed, cycles_per_sample)
+        path_gain = gain_at(radius_m * np.abs(place), path_loss_exponent, path_loss_1km_db)
         return cls(
-            gain=np.minimum(gain_at(radius_m * np.abs(place)) * shadowing, 1.0),
+            gain=np.minimum(path_gain * shadowing, 1.0),
             cycles_per_sample=drawn,
             _cycles_basis=CyclesBasis(drawn) if cycles_per_sample is None else None,
             position_m=radius_m * np.column_stack([place.real, place.imag]),
@@ -280,13 +291,15 @@ class Fleet:
         base_w: ArrayLike | None = None,
         radio_receive_w: ArrayLike | None = None,
         position_m: ArrayLike | None = None,
+        path_loss_1km_db: float = PATH_LOSS_1KM_DB,
+        path_loss_exponent: float = PATH_LOSS_EXPONENT,
         _hardware_paths: Mapping[str, Path] | None = None,
     ) -> "Fleet":
         """The devices of a file with one row per device, and a column `distance_m`, `gain_db` or `gain`.
 
         The file may also give `device`, `hardware` and each numeric field of `Fleet`: see docs/files.md. The
         arguments fill in what it leaves out. A distance places the device at a random bearing and, unless
-        the file gives the gain too, sets the paper's path gain without shadowing.
+        the file gives the gain too, sets the path gain without shadowing.
 
         Args:
             path: The fleet file. Hardware files that it names are relative to it.
@@ -296,6 +309,7 @@ class Fleet:
             cycles_per_sample: The least and the most cycles per sample, as for `random`.
             hardware: "paper", "phones" or the path of a hardware file, for devices whose row names none.
             position_m: x and y in m, shape (N, 2), for a file with no distances.
+            path_loss_1km_db, path_loss_exponent: The law that turns a distance into a gain, as for `random`.
             f_min_hz, f_max_hz, p_min_w, p_max_w, kappa, battery_j, samples, names, cpu_levels, cpu_static_w,
                 radio_circuit_w, amplifier_efficiency, base_w, radio_receive_w: As for `Fleet`.
 
@@ -308,6 +322,7 @@ class Fleet:
             (('kiosk', 'phone'), [0.016, 0.2])
         """
         fields = _given(locals(), (*_PASSED_ON, "position_m"))
+        _check_path_loss(path_loss_1km_db, path_loss_exponent)
         table = read_fleet_table(path, MAX_DEVICES)
         drawn = draw_cycles_per_sample(len(table), seed, cycles_per_sample)
         hardware = hardware_of_table(table, hardware, seed, _hardware_paths)
@@ -323,7 +338,8 @@ class Fleet:
         warn_of_overridden(table, chosen)
         if (distance_m := columns.pop("distance_m", None)) is not None:
             place = distance_m * _keyed_random.direction(seed, "bearing", 0, np.arange(len(table)))
-            columns.setdefault("gain", gain_at(distance_m))
+            path_gain = gain_at(distance_m, path_loss_exponent, path_loss_1km_db)
+            columns.setdefault("gain", np.minimum(path_gain, 1.0))
             columns["position_m"] = np.column_stack([place.real, place.imag])
         return cls(radius_m=radius_m, shape=shape, hardware=hardware, **fields | columns)
 
@@ -333,9 +349,11 @@ def hardware_files(fleet_file: FilePath) -> dict[str, Path]:
     return hardware_paths(read_fleet_table(fleet_file, MAX_DEVICES))
 
 
-def gain_at(distance_m: Floats) -> Floats:
-    """The paper's path gain, without shadowing."""
-    return np.asarray(_cost.path_gain(np.maximum(distance_m, NEAREST_M)))
+def gain_at(distance_m: Floats, exponent: float, loss_1km_db: float = PATH_LOSS_1KM_DB) -> Floats:
+    """The path gain without shadowing, as a correction to the paper's, which then stays exact."""
+    distance_m = np.maximum(distance_m, NEAREST_M)
+    steeper = (distance_m / 1e3) ** (PATH_LOSS_EXPONENT - exponent)
+    return np.asarray(_cost.path_gain(distance_m) * steeper * db_to_ratio(PATH_LOSS_1KM_DB - loss_1km_db))
 
 
 def draw_cycles_per_sample(devices: int, seed: int, bounds: tuple[float, float] | None) -> Floats:
@@ -369,6 +387,11 @@ def _check_cell(radius_m: float, shape: str) -> None:
     check_positive("radius_m", radius_m)
     if shape not in ("disc", "square"):
         raise ValueError(f"shape is {shape!r}. Choose 'disc' or 'square'.")
+
+
+def _check_path_loss(loss_1km_db: float, exponent: float) -> None:
+    check_range("path_loss_1km_db", loss_1km_db, 0.0, 300.0)
+    check_range("path_loss_exponent", exponent, 0.0, 10.0)
 
 
 def _column(name: str, given: ArrayLike, size: int) -> Floats:

@@ -5,7 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from allocator import Method
-from allocator._internal import _paper
+from allocator._internal import Floats, _paper
 from strategies._cell._channel import Channel, ChannelEstimate, RadioChannel
 from strategies._cell._fleet import Fleet
 from strategies._ledger._ledger import Ledger, last_account
@@ -142,6 +142,7 @@ class Wrapper(Generic[Inner]):
         return {"energy-j": totals["energy_j"], "time-s": totals["time_s"]}
 
 
-def expect_upload(strategy: Wrapper[Any], payload_bits: float) -> None:
-    """For the simulator, which knows the size of its clients' uploads and need not guess it."""
+def expect_work(strategy: Wrapper[Any], payload_bits: float, local_iterations: Floats) -> None:
+    """For the simulator, which knows its clients' uploads and passes, and need not guess them."""
     strategy._coordinator.expect_upload(payload_bits)
+    strategy._coordinator.devices.local_iterations[:] = local_iterations

@@ -54,3 +54,52 @@ def masked():
     model = depthwise()
     model.register_buffer("mask", torch.tensor([-torch.inf]))
     return model
+
+
+def frozen():
+    model = nn.Sequential(nn.Flatten(), nn.Linear(784, 256), nn.ReLU(), nn.Linear(256, 10))
+    model[1].requires_grad_(False)
+    return model
+
+
+def frozen_attention():
+    layer = nn.TransformerEncoderLayer(28, 2, 512, batch_first=True).requires_grad_(False)
+    return nn.Sequential(nn.Flatten(1, 2), layer, nn.Flatten(), nn.Linear(784, 10))
+
+
+def dense(batch_norm):
+    middle = [nn.BatchNorm1d(32)] * batch_norm
+    return nn.Sequential(nn.Flatten(), nn.Linear(784, 32), *middle, nn.ReLU(), nn.Linear(32, 10))
+
+
+def three_users():
+    """Each holds one class."""
+    users = [(np.eye(5)[[user] * size], np.full(size, user)) for user, size in enumerate([30, 50, 20])]
+    return [torch.utils.data.TensorDataset(*map(torch.tensor, users[0])), *users[1:]], users
+
+
+class Augmented(torch.utils.data.Dataset):
+    """Images that are flipped and shifted at random."""
+
+    def __init__(self, size, seed, side=32):
+        generator = torch.Generator().manual_seed(seed)
+        self.labels = torch.randint(3, (size,), generator=generator)
+        self.images = torch.randn(size, 3, side, side, generator=generator) + self.labels[:, None, None, None]
+
+    def __len__(self):
+        return len(self.labels)
+
+    def __getitem__(self, index):
+        image = self.images[index].roll(random.randrange(8), 1)
+        return image.flip(2) if torch.rand(1) < 0.5 else image, self.labels[index]
+
+
+def augmented_users():
+    test = Augmented(6, 9)
+    return [Augmented(size, seed) for seed, size in enumerate([5, 4])], (test.images, test.labels)
+
+
+def resnet():
+    from torchvision.models import resnet18
+
+    return resnet18(num_classes=3)

@@ -53,7 +53,7 @@ def _continue(folder: Path, experiment: "Experiment") -> None:
     from fl_sim._store._run_folder import read_summary
 
     try:
-        with round_progress(experiment.dataset.name, experiment.settings.rounds) as on_round:
+        with round_progress(experiment.settings) as on_round:
             continue_run(folder, experiment, on_round)
     except KeyboardInterrupt:
         typer.echo(f"Interrupted. Continue with `fl-sim resume {folder}`.", err=True)

@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from fl_sim._base._seeding import seeded_globals
+from fl_sim._data._partition import has_class_labels
 from fl_sim._learning._models import HIDDEN_WIDTHS, Weights, explained_model_errors, quickest_form
 from fl_sim._learning._training._autograd import train_device
 from fl_sim._learning._training._dense import GroupData, Layer, train_group
@@ -46,7 +47,12 @@ class Cohort:
     def train(
         self, weights: Weights, devices: Sequence[int], server_round: int, mu: float
     ) -> dict[int, Update]:
-        if self._name in HIDDEN_WIDTHS:
+        recipe = self._recipe
+        draws_nothing = self._name in MODEL_NAMES and not (
+            recipe.examples.redraw or recipe.objective.own_loss
+        )
+        is_classifier = recipe.train.loss == "cross-entropy" and has_class_labels(recipe.examples.labels)
+        if self._name in HIDDEN_WIDTHS and draws_nothing and is_classifier:
             return self._train_dense(weights, devices, server_round, mu)
 
         def train_one(device: int) -> Update:
@@ -54,9 +60,9 @@ class Cohort:
                 self._scratch.model = quickest_form(self._name, copy.deepcopy(self._model))
             return train_device(self._scratch.model, self._recipe, weights, server_round, device, mu)
 
-        if self._name in MODEL_NAMES:
+        if draws_nothing:
             return dict(zip(devices, self._pool.map(train_one, devices), strict=True))
-        # A user's model may draw from torch's one global generator, as dropout does, so it trains in turn.
+        # A user's code may draw from torch's one global generator, as dropout does, so it trains in turn.
         updates = {}
         for device in devices:
             with (
@@ -77,7 +83,7 @@ class Cohort:
             orders = None
             if not recipe.is_full_batch(recipe.samples(group[0])):
                 orders = torch.stack([recipe.orders(server_round, device) for device in group])
-            trained, losses = train_group(layers, self._data(group, layers), recipe, orders, mu)
+            trained, losses = train_group(layers, self._data(group, layers), recipe, orders, server_round, mu)
             stacks = [tensor.cpu().numpy() for layer in trained for tensor in layer]
             per_device = zip(zip(*stacks, strict=True), losses.tolist(), strict=True)
             return [Update(dict(zip(weights, arrays, strict=True)), loss) for arrays, loss in per_device]
@@ -106,7 +112,9 @@ class Cohort:
 
     def _uses_gram(self, samples: int, layers: list[Layer]) -> bool:
         """Compare the multiplications for one sample, with and without the Gram matrix."""
-        passes, units = self._recipe.local_iterations, len(layers[0][1])
+        if not self._recipe.train.is_plain_sgd:
+            return False
+        passes, units = self._recipe.passes(samples), len(layers[0][1])
         building = 0 if self._keeps_data else samples * self._features
         return (
             building + (passes * samples + 2 * self._features) * units < 2 * passes * self._features * units

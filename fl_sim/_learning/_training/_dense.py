@@ -2,12 +2,13 @@
 
 Tensors are (device, unit, sample), so that each step is a few batched matrix products.
 
-Gradient steps only ever add multiples of a device's own samples X to the first layer: W = W0 + A X. Its
+Plain gradient steps only ever add multiples of a device's own samples X to the first layer: W = W0 + A X. Its
 outputs are then W0 X' + A (X X'), so the steps can update A through the Gram matrix X X' and leave X alone.
 That is the same arithmetic in another order, and less of it while samples are fewer than twice the inputs.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,6 +51,13 @@ class _Dense:
             self.bias.lerp_(self._start[1], pull)
         add_product_(self.weight, error, self._inputs.mT, -rate)
         self.bias.sub_(error.sum(2, keepdim=True), alpha=rate)
+
+    def set_gradients(self, error: Tensor, proximal_mu: float) -> None:
+        """For an optimiser, which works on each value alone and so on all devices at once."""
+        error = error / error.shape[2]
+        gradients = product(error, self._inputs.mT), error.sum(2, keepdim=True)
+        for tensor, gradient, start in zip((self.weight, self.bias), gradients, self._start, strict=True):
+            tensor.grad = gradient.add_(tensor - start, alpha=proximal_mu) if proximal_mu else gradient
 
     def result(self) -> Layer:
         return self.weight, self.bias[..., 0]
@@ -95,7 +103,12 @@ class _GramFirst:
 
 @torch.inference_mode()
 def train_group(
-    layers: list[Layer], data: GroupData, recipe: Recipe, orders: Tensor | None, proximal_mu: float
+    layers: list[Layer],
+    data: GroupData,
+    recipe: Recipe,
+    orders: Tensor | None,
+    server_round: int,
+    proximal_mu: float,
 ) -> tuple[list[Layer], Tensor]:
     """Each device's trained layers, and its loss in the first pass. `orders` is (device, pass, sample)."""
     devices, _, samples = data.targets.shape
@@ -103,10 +116,21 @@ def train_group(
         _PlainFirst(layers[0], data) if data.gram is None else _GramFirst(layers[0], data.inputs, data.gram)
     )
     later = [_Dense(layer, devices) for layer in layers[1:]]
-    pull = recipe.learning_rate * proximal_mu
-    loss = data.inputs.new_zeros(devices)
-    for iteration in range(recipe.local_iterations):
-        for batch in [None] if orders is None else orders[:, iteration].split(recipe.batch_size, dim=1):
+    learning_rate, optimizer = recipe.learning_rate_in(server_round), None
+    if not recipe.train.is_plain_sgd:
+        assert isinstance(first, _Dense)
+        tensors = [tensor for layer in (first, *later) for tensor in (layer.weight, layer.bias)]
+        optimizer = recipe.optimizer(tensors, server_round)
+
+    def step(layer: Any, error: Tensor) -> None:
+        if optimizer is None:
+            layer.step(error, learning_rate / error.shape[2], learning_rate * proximal_mu)
+        else:
+            layer.set_gradients(error, proximal_mu)
+
+    loss, passes = data.inputs.new_zeros(devices), recipe.batch_sizes(samples)
+    for iteration, sizes in enumerate(passes):
+        for batch in [None] if orders is None else orders[:, iteration, : sum(sizes)].split(sizes, dim=1):
             outputs, hidden = first.outputs(batch), []
             for layer in later:
                 hidden.append(outputs.relu_())
@@ -115,13 +139,14 @@ def train_group(
             if iteration == 0:
                 loss -= (outputs.log_softmax(1) * targets).sum((1, 2))
             error = outputs.softmax(1).sub_(targets)
-            rate = recipe.learning_rate / targets.shape[2]
             for layer in reversed(later):
                 below = torch.ops.aten.threshold_backward(product(layer.weight.mT, error), hidden.pop(), 0.0)
-                layer.step(error, rate, pull)
+                step(layer, error)
                 error = below
-            first.step(error, rate, pull)
-    return [first.result(), *(layer.result() for layer in later)], loss / samples
+            step(first, error)
+            if optimizer is not None:
+                optimizer.step()
+    return [first.result(), *(layer.result() for layer in later)], loss / sum(passes[0])
 
 
 def _rows(tensor: Tensor, batch: Tensor | None) -> Tensor:

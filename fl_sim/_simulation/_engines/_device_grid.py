@@ -5,13 +5,12 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
-from flwr.app import ArrayRecord, Context, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, Context, Message, RecordDict
 from flwr.serverapp import Grid
 
+from fl_sim._base._errors import UserError
 from fl_sim._base._flower_internals import FIRST_FREE_NODE_ID
 from fl_sim._learning._models import Weights
-from fl_sim._learning._training._recipe import Recipe
-from strategies._internal import filled
 
 
 class DeviceGrid(Grid):
@@ -19,6 +18,8 @@ class DeviceGrid(Grid):
 
     def __init__(self, devices: int) -> None:
         self.client_state: dict[int, RecordDict] = {}
+        # Set by the loop of rounds, since a user's strategy need not put it in its messages.
+        self.server_round = 1
         self._nodes = list(range(FIRST_FREE_NODE_ID, FIRST_FREE_NODE_ID + devices))
         self._tickets = itertools.count()
         self._waiting: dict[str, Message] = {}
@@ -32,6 +33,11 @@ class DeviceGrid(Grid):
         """Have each device answer its message."""
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
+        messages = list(messages)
+        for kind in {message.metadata.message_type for message in messages} - {"train", "evaluate"}:
+            raise UserError(
+                f"The strategy sent a message of the type {kind!r}, which no simulated device answers."
+            )
         by_device = {message.metadata.dst_node_id - FIRST_FREE_NODE_ID: message for message in messages}
         return self._deliver(dict(sorted(by_device.items())), timeout) if by_device else []
 
@@ -66,22 +72,3 @@ class DeviceGrid(Grid):
 
 def device_context(device: int, state: RecordDict) -> Context:
     return Context(1, FIRST_FREE_NODE_ID + device, {"partition-id": device}, state, {})
-
-
-def train_records(arrays: ArrayRecord, loss: float, recipe: Recipe, device: int) -> dict[str, Any]:
-    metrics = {
-        "num-examples": recipe.samples(device),
-        "local-iterations": recipe.local_iterations,
-        "train-loss": loss,
-    }
-    return {"arrays": arrays, "metrics": filled(MetricRecord, metrics)}
-
-
-def loss_reply(message: Message, loss: float, recipe: Recipe, device: int) -> Message:
-    metrics = MetricRecord({"num-examples": recipe.samples(device), "loss": loss})
-    return Message(RecordDict({"metrics": metrics}), reply_to=message)
-
-
-def round_and_mu(message: Message) -> tuple[int, float]:
-    config: Any = message.content["config"]
-    return config["server-round"], config.get("proximal-mu", 0.0)

@@ -1,22 +1,21 @@
 """The ClientApp, which trains one device at a time with torch's autograd."""
 
 import json
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.clientapp.typing import ClientAppCallable
 
 from fl_sim._base._errors import UserError
-from fl_sim._base._seeding import seeded_globals
-from fl_sim._learning._models import load_weights
-from fl_sim._learning._training._autograd import score, train_device
 from fl_sim._settings._settings_io import settings_from
-from fl_sim._simulation._engines._device_grid import device_context, loss_reply, round_and_mu, train_records
+from fl_sim._simulation._engines._client import loss_reply, lost_upload_mod, read_order, training_records
+from fl_sim._simulation._engines._device_grid import device_context
 from fl_sim._simulation._engines._flower_grid import ROLE, attach_state, detach_state
 from fl_sim._simulation._experiment import Experiment, prepare
+from fl_sim._simulation._turn import Order, train_alone
 from strategies import accounting_mod
-from strategies._internal import record_of, values_of
+from strategies._internal import record_of
 
 
 def _role_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
@@ -24,14 +23,14 @@ def _role_mod(message: Message, context: Context, call_next: ClientAppCallable) 
     role = message.content.config_records.pop(ROLE)
     device = int(str(role["device"]))
     played = device_context(device, detach_state(message.content))
-    played.run_config = {key: str(role[key]) for key in ("settings", "data-checksum")}
+    played.run_config = {key: str(role[key]) for key in ("settings", "data-checksum", "round")}
     reply = call_next(message, played)
     reply.content[ROLE] = ConfigRecord({"device": device})
     attach_state(reply.content, played.state)
     return reply
 
 
-app = ClientApp(mods=[_role_mod, accounting_mod])
+app = ClientApp(mods=[_role_mod, lost_upload_mod, accounting_mod])
 
 
 @lru_cache(maxsize=1)
@@ -45,25 +44,27 @@ def _experiment(settings_json: str, data_checksum: str) -> Experiment:
     return experiment
 
 
-def _who(context: Context) -> tuple[Experiment, int]:
-    return _experiment(*context.run_config.values()), int(context.node_config["partition-id"])
+def _read(message: Message, context: Context) -> tuple[Experiment, str, Order]:
+    settings_json, data_checksum, server_round = map(str, context.run_config.values())
+    experiment, device = _experiment(settings_json, data_checksum), int(context.node_config["partition-id"])
+    return experiment, *read_order(message, device, int(server_round), experiment)
 
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    experiment, device = _who(context)
-    server_round, mu = round_and_mu(message)
-    weights = values_of(message.content.array_records["arrays"])
-    with seeded_globals(experiment.recipe.seed, "training", server_round, device):
-        update = train_device(experiment.model, experiment.recipe, weights, server_round, device, mu)
-    records = train_records(record_of(update.weights.items()), update.loss, experiment.recipe, device)
+    experiment, key, order = _read(message, context)
+    records = training_records(
+        experiment,
+        key,
+        order,
+        context.state,
+        partial(train_alone, experiment),
+        lambda w: record_of(w.items()),
+    )
     return Message(RecordDict(records), reply_to=message)
 
 
 @app.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
-    experiment, device = _who(context)
-    recipe = experiment.recipe
-    load_weights(experiment.model, values_of(message.content.array_records["arrays"]))
-    _, loss = score(experiment.model, *recipe.data(recipe.partition.rows(device)))
-    return loss_reply(message, loss, recipe, device)
+    experiment, _, order = _read(message, context)
+    return loss_reply(message, experiment, order)

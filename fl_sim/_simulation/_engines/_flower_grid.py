@@ -38,7 +38,7 @@ class FlowerGrid(DeviceGrid):
         carriers = []
         for turn, (device, message) in enumerate(messages.items()):
             content = message.content.copy()
-            content[ROLE] = ConfigRecord({"device": device, **self._run_facts})
+            content[ROLE] = ConfigRecord({"device": device, "round": self.server_round, **self._run_facts})
             attach_state(content, self.client_state.get(device) or RecordDict())
             carriers.append(Message(content, nodes[turn % len(nodes)], message.metadata.message_type))
 
@@ -51,6 +51,8 @@ class FlowerGrid(DeviceGrid):
             device = int(str(reply.content.config_records.pop(ROLE)["device"]))
             if state := detach_state(reply.content):
                 self.client_state[device] = state
+            else:
+                self.client_state.pop(device, None)
             answered[device] = Message(reply.content, reply_to=messages[device])
         if len(answered) < len(messages):
             raise UserError(

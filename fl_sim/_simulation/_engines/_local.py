@@ -1,73 +1,86 @@
 """The in-process engine. It trains a round's devices together, and each then replies through the mod."""
 
-from functools import cached_property
-
-from flwr.app import ArrayRecord, Context, Message, MessageType, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MessageType, RecordDict
 
 from fl_sim._base._flower_internals import LiveContent, allow_messages, live_record
-from fl_sim._learning._models import Weights, load_weights
-from fl_sim._learning._training._autograd import score
+from fl_sim._learning._models import Weights
 from fl_sim._learning._training._cohort import Cohort
 from fl_sim._learning._training._recipe import Update
-from fl_sim._simulation._engines._device_grid import (
-    DeviceGrid,
-    device_context,
-    loss_reply,
-    round_and_mu,
-    train_records,
-)
+from fl_sim._settings._settings import is_import_path
+from fl_sim._simulation._engines._client import loss_reply, lost_upload_mod, read_order, training_records
+from fl_sim._simulation._engines._device_grid import DeviceGrid, device_context
 from fl_sim._simulation._experiment import Experiment
+from fl_sim._simulation._turn import Order
 from strategies import accounting_mod
-from strategies._internal import entries, filled, values_of
+from strategies._internal import INSTRUCTION_RECORD, entries, filled, record_of, records_of
 
 
 class LocalGrid(DeviceGrid):
     def __init__(self, experiment: Experiment, threads: int) -> None:
         super().__init__(len(experiment.fleet))
         allow_messages()
-        self._experiment = experiment
-        self._cohort = Cohort(experiment.settings.model.name, experiment.model, experiment.recipe, threads)
+        self.experiment = experiment
+        self.cohort = Cohort(experiment.settings.model.name, experiment.model, experiment.recipe, threads)
+        # A user's strategy may write to the arrays that it reads, so it gets Flower's own records.
+        self.has_own_strategy = is_import_path(experiment.settings.aggregation.name)
 
     def close(self) -> None:
-        self._cohort.close()
+        self.cohort.close()
 
     def model_record(self, weights: Weights) -> ArrayRecord:
-        return live_record(weights)
+        return record_of(weights.items()) if self.has_own_strategy else live_record(weights)
 
     def _deliver(self, messages: dict[int, Message], timeout_s: float | None) -> list[Message]:
-        handler = _CohortHandler(self._experiment, self._cohort, messages)
+        handler = _CohortHandler(self, messages)
+
+        def accounted(message: Message, context: Context) -> Message:
+            return accounting_mod(message, context, handler)
+
         replies = []
         for device, message in messages.items():
             context = device_context(device, self.client_state.get(device) or filled(RecordDict, {}))
-            replies.append(accounting_mod(message, context, handler))
+            replies.append(lost_upload_mod(message, context, accounted))
             if entries(context.state):
                 self.client_state[device] = context.state
+            else:
+                self.client_state.pop(device, None)
         return replies
 
 
 class _CohortHandler:
-    """The clients' handler. The first device to reach it sets the whole cohort training."""
+    """The clients' handler. The first device to reach it starts the training of all with its message."""
 
-    def __init__(self, experiment: Experiment, cohort: Cohort, messages: dict[int, Message]) -> None:
-        self._experiment, self._cohort = experiment, cohort
-        self._devices = list(messages)
-        # Flower's strategies send every node the same model and configuration.
-        self._first = messages[self._devices[0]]
-
-    @cached_property
-    def _weights(self) -> Weights:
-        return values_of(self._first.content.array_records["arrays"])
-
-    @cached_property
-    def _updates(self) -> dict[int, Update]:
-        return self._cohort.train(self._weights, self._devices, *round_and_mu(self._first))
+    def __init__(self, grid: LocalGrid, messages: dict[int, Message]) -> None:
+        self._grid = grid
+        self._kinds = {d: _kind(message) if grid.has_own_strategy else () for d, message in messages.items()}
+        self._orders: dict[tuple[object, ...], tuple[str, Order]] = {}
+        self._updates: dict[int, Update] = {}
 
     def __call__(self, message: Message, context: Context) -> Message:
-        device, recipe = int(context.node_config["partition-id"]), self._experiment.recipe
-        if message.metadata.message_type == MessageType.TRAIN:
-            update = self._updates.pop(device)
-            records = train_records(live_record(update.weights), update.loss, recipe, device)
-            return Message(filled(LiveContent, records), reply_to=message)
-        load_weights(self._experiment.model, self._weights)
-        _, loss = score(self._experiment.model, *recipe.data(recipe.partition.rows(device)))
-        return loss_reply(message, loss, recipe, device)
+        grid, device = self._grid, int(context.node_config["partition-id"])
+        kind = self._kinds[device]
+        if kind not in self._orders:
+            self._orders[kind] = read_order(message, device, grid.server_round, grid.experiment)
+        key, (server_round, _, weights, config) = self._orders[kind]
+        order = Order(server_round, device, weights, config)
+        if message.metadata.message_type != MessageType.TRAIN:
+            return loss_reply(message, grid.experiment, order)
+        records = training_records(grid.experiment, key, order, context.state, self._train, grid.model_record)
+        return Message(
+            filled(RecordDict if grid.has_own_strategy else LiveContent, records), reply_to=message
+        )
+
+    def _train(self, order: Order) -> Update:
+        if order.device not in self._updates:
+            alike = [device for device, kind in self._kinds.items() if kind == self._kinds[order.device]]
+            self._updates |= self._grid.cohort.train(
+                order.weights, alike, order.server_round, order.proximal_mu
+            )
+        return self._updates.pop(order.device)
+
+
+def _kind(message: Message) -> tuple[object, ...]:
+    """Equal for messages that ask for the same training."""
+    configs = records_of(message.content, ConfigRecord)
+    settings = [repr(entries(record)) for name, record in configs.items() if name != INSTRUCTION_RECORD]
+    return (*map(id, records_of(message.content, ArrayRecord).values()), *settings)

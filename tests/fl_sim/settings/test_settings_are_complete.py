@@ -16,7 +16,7 @@ def test_flwr_run_offers_every_setting_with_its_default():
 
 def test_the_manual_lists_every_setting_with_its_default():
     rows = re.findall(
-        r"^\| `([a-z.-]+)` \| (?:`(.*?)`|unset) \|", (ROOT / "docs/settings.md").read_text(), re.M
+        r"^\| `([a-z0-9.-]+)` \| (?:`(.*?)`|unset) \|", (ROOT / "docs/settings.md").read_text(), re.M
     )
     assert sorted(key for key, _ in rows) == sorted(DEFAULTS)
     assert load_settings(None, dict(rows)).flat() == DEFAULTS

@@ -1,0 +1,1 @@
+"""Users' own parts: how they are found and called, and what they remember between rounds."""

@@ -1,0 +1,121 @@
+"""One device's training and upload, with the user's own parts where there are any."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fl_sim._base._errors import UserError
+from fl_sim._base._seeding import seeded_globals
+from fl_sim._learning._models import Weights, explained_model_errors
+from fl_sim._learning._training._autograd import train_device
+from fl_sim._learning._training._own import train_own
+from fl_sim._learning._training._recipe import Update
+from fl_sim._settings._local_work import Workload
+from fl_sim._settings._settings import is_import_path
+from fl_sim._simulation._experiment import Experiment
+from strategies._internal import UPLOAD_BITS_METRIC, upload_bits
+
+_CHARGED_METRICS = {"num-examples", "local-iterations", "train-flops", "train-cycles", UPLOAD_BITS_METRIC}
+
+
+class Order(NamedTuple):
+    """`config` has the strategy's settings, and its other array records by name."""
+
+    server_round: int
+    device: int
+    weights: Weights
+    config: dict[str, Any]
+
+    @property
+    def proximal_mu(self) -> float:
+        return float(self.config.get("proximal-mu", 0.0))
+
+
+class Turn(NamedTuple):
+    weights: Weights
+    metrics: dict[str, float]
+    other_uploads: dict[str, Weights]
+    training_state: Weights
+    compression_state: Weights
+
+
+def take_turn(
+    experiment: Experiment,
+    order: Order,
+    train: Callable[[Order], Update],
+    training_state: Weights,
+    compression_state: Weights,
+) -> Turn:
+    """`train` is the built-in training, which each engine does in its own way."""
+    recipe, (server_round, device, received, config) = experiment.recipe, order
+    samples = recipe.samples(device)
+    others: dict[str, Weights] = {}
+    if experiment.own_training is None:
+        weights, loss = train(order)
+        metrics = {"num-examples": samples, "local-iterations": recipe.passes(samples), "train-loss": loss}
+    else:
+        weights, flops, reported, others, training_state = train_own(
+            experiment.own_training,
+            experiment.model,
+            recipe,
+            received,
+            server_round,
+            device,
+            config,
+            training_state,
+        )
+        if taken := reported.keys() & _CHARGED_METRICS or others.keys() & {"arrays", "metrics"}:
+            raise experiment.own_training.refuse(f"returned {min(taken)!r}, which fl-sim sets. Rename it.")
+        # The passes of built-in training that would take as many FLOPs.
+        passes = flops / (samples * experiment.work.flops_per_sample)
+        metrics = {"num-examples": samples, "local-iterations": passes} | reported
+    if is_import_path(experiment.settings.aggregation.name) and "train-loss" in metrics:
+        metrics.setdefault("train_loss", metrics["train-loss"])  # as Flower's QFedAvg and examples spell it
+    # What has diverged is left as it is, for the mod to see.
+    if experiment.own_compression and all(np.isfinite(array).all() for array in weights.values()):
+        weights, bits, compression_state = experiment.own_compression(
+            weights, received, compression_state, server_round, device
+        )
+        metrics[UPLOAD_BITS_METRIC] = bits + sum(upload_bits(arrays, None) for arrays in others.values())
+    return Turn(weights, metrics, others, training_state, compression_state)
+
+
+def train_alone(experiment: Experiment, order: Order) -> Update:
+    recipe, (server_round, device, weights, _) = experiment.recipe, order
+    with (
+        seeded_globals(recipe.seed, "training", server_round, device),
+        explained_model_errors(experiment.settings.model.name),
+    ):
+        return train_device(experiment.model, recipe, weights, server_round, device, order.proximal_mu)
+
+
+def tried_workload(experiment: Experiment, first_config: Callable[[], dict[str, Any]]) -> Workload:
+    """Let a device of middle size take a turn, so that the first allocation plans for the right work."""
+    workload, recipe = experiment.workload, experiment.recipe
+    if not (experiment.own_training or experiment.own_compression):
+        return workload
+    sizes = recipe.partition.sizes
+    device = int(np.argsort(sizes, kind="stable")[len(sizes) // 2])
+    order = Order(1, device, experiment.initial_weights, first_config())
+    try:
+        turn = take_turn(experiment, order, lambda order: train_alone(experiment, order), {}, {})
+    finally:
+        for part in experiment.device_parts:
+            if experiment.settings.engine == "flower" and (changed := part.memory.changes()):
+                part.memory.refusal = (
+                    f"keeps something in {changed[0]}, which Flower's workers neither share nor checkpoint. "
+                    "Keep it in the state that fl-sim passes in"
+                )
+            part.memory.forget()
+    if turn.other_uploads and experiment.settings.compression.is_built_in:
+        raise UserError(
+            "train.function uploads arrays beside the model, and the built-in compression takes only a "
+            "model. Unset compression.bits and keep-fraction."
+        )
+    bits = turn.metrics.get(UPLOAD_BITS_METRIC)
+    if bits is None and turn.other_uploads:
+        bits = sum(upload_bits(arrays, None) for arrays in (turn.weights, *turn.other_uploads.values()))
+    scale = turn.metrics["local-iterations"] / recipe.passes(recipe.samples(device))
+    return replace(workload, work_scale=scale or 1.0, upload_bits=bits)
