@@ -1,8 +1,9 @@
 """Key the global generators that users' code draws from, and leave them as they were."""
 
 import random
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
@@ -11,15 +12,16 @@ from strategies._internal import _keyed_random
 
 @contextmanager
 def seeded_globals(seed: int, purpose: str, server_round: int = 0, device: int = -1) -> Iterator[None]:
-    import torch  # only here, since repricing needs it only for users' own parts
-
+    """That of torch too if it is loaded, since some commands do without it."""
+    torch = sys.modules.get("torch")
     key = _keyed_random.key(seed, purpose, server_round, device)
     python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
     random.seed(key)
     np.random.seed(key % 2**32)  # noqa: NPY002
     try:
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(key)
+        with torch.random.fork_rng(devices=[]) if torch else nullcontext():
+            if torch:
+                torch.manual_seed(key)
             yield
     finally:
         random.setstate(python_state)

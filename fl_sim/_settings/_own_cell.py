@@ -14,6 +14,11 @@ from fl_sim._settings._settings import Settings, is_import_path
 from strategies import Fleet
 
 
+def has_own_cell_parts(settings: Settings) -> bool:
+    names = settings.allocation.method, settings.selection.name, settings.radio.channel or ""
+    return any(map(is_import_path, names))
+
+
 class OwnCell:
     """Each call gets global generators of its own, so one part's draws never shift another's."""
 

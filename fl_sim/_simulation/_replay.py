@@ -3,6 +3,7 @@
 import csv
 import itertools
 from collections.abc import Generator, Mapping
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from fl_sim._base._errors import UserError
 from fl_sim._settings._cell import wrapper_options
 from fl_sim._settings._fleet import ModelWork
 from fl_sim._settings._local_work import Workload
-from fl_sim._settings._own_cell import OwnCell
+from fl_sim._settings._own_cell import OwnCell, has_own_cell_parts
 from fl_sim._settings._settings import Settings
 from fl_sim._store._run_folder import DEVICES, ROUNDS
 from strategies import Fleet
@@ -88,6 +89,8 @@ class Replay:
         model: Mapping[str, Any],
         is_same_selection: bool,
     ) -> None:
+        if has_own_cell_parts(settings):
+            import_module("torch")  # so that it is seeded, even for a part that imports it while it runs
         self.cell = OwnCell(settings)
         options = wrapper_options(settings, fleet, sizes, work, self.cell)
         bits = workload.upload_bits or upload_bits(model, options["compression"])

@@ -23,6 +23,7 @@ from fl_sim._data._partition import device_samples
 from fl_sim._report._run_report import report_on_run
 from fl_sim._settings._fleet import ModelWork, build_fleet, own_p_max_dbm
 from fl_sim._settings._local_work import Workload
+from fl_sim._settings._own_cell import has_own_cell_parts
 from fl_sim._settings._settings import Settings, is_import_path
 from fl_sim._settings._settings_io import changed_keys, known_key, updated
 from fl_sim._simulation._replay import NeedsTrainingError, Replay, recorded_rounds
@@ -49,7 +50,6 @@ STAGING_PREFIX = ".reprice-"
 # These reach the model only through who trains, whose upload arrives and where the run stops, all of which
 # the replay checks. Any other setting, including one added later, counts as part of the training.
 _PRICE_SECTIONS = ("allocation", "radio", "fleet", "selection", "stop")
-_OWN_PRICE_KEYS = ("allocation.method", "selection.name", "radio.channel")
 _PRICE_KEYS = ("name", "out", "rounds")
 
 
@@ -144,7 +144,7 @@ def _write_run(
     is_same_rule = settings.selection == original.selection and not is_import_path(settings.selection.name)
     replay = Replay(settings, fleet, sizes, work, workload, state.model, is_same_rule)
     trained_parts = {key: array for key, array in state.own.items() if shapes_training(key.partition("/")[0])}
-    _refuse_hidden_links(original, settings, workload, trained_parts, replay)
+    _refuse_hidden_links(original, settings, workload, trained_parts)
     warn_of_leftovers(replay.cell.parts)
     trained = state.progress
     initial = trained.initial_accuracy, trained.initial_loss
@@ -196,7 +196,7 @@ def _checked_devices(
 
 
 def _refuse_hidden_links(
-    original: Settings, settings: Settings, workload: Workload, trained_parts: Arrays, replay: Replay
+    original: Settings, settings: Settings, workload: Workload, trained_parts: Arrays
 ) -> None:
     """The ways in which the user's own training parts reach the prices, unseen by the replay."""
     if workload.strategy_picks_devices:
@@ -204,9 +204,7 @@ def _refuse_hidden_links(
             f"aggregation.name is {original.aggregation.name!r}, which may pick the devices itself, and "
             "cannot be asked again without their updates"
         )
-    has_own_prices = replay.cell.parts or any(
-        is_import_path(str(original.flat()[key] or "")) for key in _OWN_PRICE_KEYS
-    )
+    has_own_prices = has_own_cell_parts(original) or has_own_cell_parts(settings)
     for setting, arrays in memories_in(trained_parts).items():
         if has_own_prices and (shared := Saved.of(arrays).shared):
             raise NeedsTrainingError(

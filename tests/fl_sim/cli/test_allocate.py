@@ -86,6 +86,8 @@ def test_a_missed_deadline_names_the_device():
 
 
 CHANGES = {
+    "radio.path-loss-1km-db": 120,
+    "radio.path-loss-exponent": 3,
     "seed": 1,
     "data.samples-per-device": 100,
     "fleet.cycles-per-sample-min": 2e4,
