@@ -86,8 +86,6 @@ def test_a_missed_deadline_names_the_device():
 
 
 CHANGES = {
-    "radio.path-loss-1km-db": 120,
-    "radio.path-loss-exponent": 3,
     "seed": 1,
     "data.samples-per-device": 100,
     "fleet.cycles-per-sample-min": 2e4,
@@ -137,7 +135,11 @@ def test_every_setting_is_honoured_or_refused(bare):
         run(bare, "fleet.devices=3")
     with pytest.warns(UserWarning, match="battery holds 1e-06 J"):
         run(bare, "fleet.battery-j=1e-6")
-    assert set(HONOURED) == {*CHANGES, *ON_PHONES, "fleet.devices", "fleet.battery-j", "radio.downlink"}
+    law = {"radio.path-loss-1km-db": 100, "radio.path-loss-exponent": 2}
+    (placed := bare.with_name("placed.csv")).write_text("distance_m\n100\n")
+    answer = json.loads(run(placed, "--json", *(f"{key}={value}" for key, value in law.items())))
+    assert answer["assumptions"]["gain"] == pytest.approx([1e-8], rel=1e-12)
+    assert set(HONOURED) == {*CHANGES, *ON_PHONES, *law, "fleet.devices", "fleet.battery-j", "radio.downlink"}
     for key in DEFAULTS.keys() - HONOURED:
         with pytest.raises(UserError, match=f"cannot honour {key}"):
             run(bare, f"{key}=7")
