@@ -119,7 +119,8 @@ def _train(job: Job, on_progress: OnProgress) -> None:
     torch.set_num_threads(job.threads)
     watch = None
     if job.limits is not None:
-        watch = Watch(Limits(**job.limits), experiment.settings.rounds, metric_of(load_run(folder)).sign)
+        settings, sign = experiment.settings, metric_of(load_run(folder)).sign
+        watch = Watch(Limits(**job.limits), settings.rounds, settings.stop.hold_rounds, sign)
 
     def on_round(row: dict[str, Any]) -> None:
         on_progress(row["round"])

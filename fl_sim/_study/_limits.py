@@ -2,8 +2,10 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any
 
 # Fewer rounds than this show no trend.
@@ -34,15 +36,18 @@ class Limits:
 class Watch:
     """Follows a run from its first round. `sign` makes a higher score the better one."""
 
-    def __init__(self, limits: Limits, most_rounds: int, sign: int) -> None:
+    def __init__(self, limits: Limits, most_rounds: int, hold_rounds: int, sign: int) -> None:
         self._limits, self._most_rounds, self._sign = limits, most_rounds, sign
         self._started_s = time.monotonic()
+        self._recent: deque[float] = deque(maxlen=hold_rounds)
         self._best: list[float] = []
 
     def check(self, row: Mapping[str, Any]) -> None:
         """Takes a row of rounds.csv."""
         limits = self._limits
-        self._best.append(max([self._sign * row["accuracy"], *self._best[-1:]]))
+        self._recent.append(self._sign * row["accuracy"])
+        # The mean is never below the value that is held, and one lucky round does not lift it far.
+        self._best.append(max([fmean(self._recent), *self._best[-1:]]))
         cost = limits.cost(row["total_energy_j"], row["total_time_s"])
         if cost > limits.most_cost:
             raise LimitReachedError("cost")
@@ -54,7 +59,7 @@ class Watch:
     def _is_too_slow(self, cost: float) -> bool:
         """Learning slows down, so the pace of the later half of the rounds is a generous forecast."""
         done, aim = len(self._best), self._limits.aim
-        if aim is None or done < _TREND_FROM_ROUND:
+        if aim is None or done < max(_TREND_FROM_ROUND, 2 * len(self._recent)):
             return False
         affordable = done * self._limits.most_cost / cost if cost else math.inf
         pace = (self._best[-1] - self._best[done // 2 - 1]) / (done - done // 2)

@@ -41,7 +41,8 @@ class Result:
     """One run, up to the round in which it held the target, or else up to its end.
 
     `status` is held, missed, diverged, failed, or stopped by a limit. `best` is the best value that it held,
-    and `first` that of its first round. `folder` is relative to the tuning's.
+    and `first` that of its first round. `error` names the fault or the limit. `wall_s` is the real time
+    that its training took. `folder` is relative to the tuning's.
     """
 
     status: str
@@ -177,7 +178,8 @@ class Bench:
         for message in outcome.warnings:
             warnings.warn(message, RunWarning, stacklevel=1)
         result = self._read(Path(job.folder), outcome)
-        return replace(result, wall_s=time.monotonic() - started_s, is_repriced=is_repriced)
+        wall_s = source.wall_s if source and is_repriced else time.monotonic() - started_s
+        return replace(result, wall_s=wall_s, is_repriced=is_repriced)
 
     def _outcome(self, job: Job) -> Outcome:
         if self._is_stopped or self.journal.elapsed_s > self.deadline_s:
@@ -207,6 +209,7 @@ class Bench:
             rows[-1]["total_time_s"],
             finite(sign * best_held(scores, goal.hold_rounds)),
             finite(sign * scores[0]),
+            error=outcome.error if status == "stopped" and not is_held else None,
         )
 
 

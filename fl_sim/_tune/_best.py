@@ -7,6 +7,7 @@ from fl_sim._base._intervals import half_width
 from fl_sim._report._wording import counted, lower_bound, printable, with_interval
 from fl_sim._settings._settings_io import DEFAULTS, to_toml
 from fl_sim._store._run_folder import write_atomically
+from fl_sim._tune._bench import all_held
 from fl_sim._tune._pricing import Candidate
 from fl_sim._tune._task import Task
 from fl_sim._tune._tuning import Tuning
@@ -64,12 +65,14 @@ def cautions(task: Task, tuning: Tuning) -> list[str]:
             f"{len(validated.results)} seeds within half of the rounds, and no finalist did better. The "
             "target is near the best that they reach there."
         )
+    if slow := sum(trial.is_timed_out for trial in tuning.trials):
+        notes.append(f"{counted(slow, 'trial')} took too much of the budget to finish. Give more --minutes.")
     if failed := [trial.candidate.results[-1].error for trial in tuning.trials if trial.fate == "failed"]:
         notes.append(f"{counted(len(failed), 'trial')} failed. The first: {failed[0]}")
-    start, paired = confirmation.start, confirmation.paired
-    if start and start.held == len(start.results) and start.cost(goal) < paired.cost(goal):
-        is_in_time = not goal.within_s or start.time_s <= goal.within_s
-        notes += [f"The starting settings took less {goal.least} than these."] if is_in_time else []
+    start = confirmation.start
+    if start and all_held(start.results) and start.time_s <= (goal.within_s or start.time_s):
+        is_cheaper = start.cost(goal) < confirmation.paired_with(start).cost(goal)
+        notes += [f"The starting settings took less {goal.least} than these."] if is_cheaper else []
     return notes
 
 

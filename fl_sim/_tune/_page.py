@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
@@ -20,7 +20,7 @@ from fl_sim._report._tables import text_table
 from fl_sim._report._wording import COST_TITLES, MISSING, counted, lower_bound, number
 from fl_sim._tune._axes import WEIGHT
 from fl_sim._tune._best import cautions, cost_text, verdict
-from fl_sim._tune._confirm import Comparison, Confirmation
+from fl_sim._tune._confirm import START, Confirmation
 from fl_sim._tune._pricing import Candidate
 from fl_sim._tune._task import VALIDATION, Task
 from fl_sim._tune._tuning import Tuning
@@ -37,8 +37,10 @@ def tuning_page(task: Task, tuning: Tuning, elapsed_s: float) -> Page:
     confirmation = tuning.confirmation
     pick = confirmation.pick
     sections = [Section("The chosen settings", tables=[choices_table(task, pick), _seeds_table(task, pick)])]
-    if confirmation.comparisons:
-        sections += [_frontier_section(task, confirmation), _contribution_section(confirmation)]
+    if confirmation.weights:
+        sections.append(_frontier_section(task, confirmation))
+    if confirmation.contributions:
+        sections.append(_contribution_section(confirmation))
     sections.append(Section("How they were found", text=_method(task, tuning, elapsed_s)))
     headlines = [("Held on", f"{pick.held} of {counted(len(pick.results), 'seed')}")]
     headlines += [(title, cost_text(pick, field)) for field, title in COST_TITLES.items()]
@@ -88,14 +90,13 @@ def _seeds_table(task: Task, pick: Candidate) -> Table:
     )
 
 
-def _figures(pick: Candidate, comparisons: Sequence[Comparison]) -> pd.DataFrame:
+def _figures(pick: Candidate, others: Mapping[str, Candidate]) -> pd.DataFrame:
     """The pick first. Means are NaN where a seed missed, and ratios are then lower bounds."""
     rows = []
-    for each in (Comparison("pick", _PICK, pick), *comparisons):
-        candidate, count = each.candidate, len(each.candidate.results)
+    for label, candidate in {_PICK: pick, **others}.items():
+        count = len(candidate.results)
         row: dict[str, object] = {
-            "label": each.label,
-            "kind": each.kind,
+            "label": label,
             "runs": count,
             "held": candidate.held,
         }
@@ -110,10 +111,12 @@ def _figures(pick: Candidate, comparisons: Sequence[Comparison]) -> pd.DataFrame
     return pd.DataFrame(rows)
 
 
-def _cost_table(name: str, caption: str, first: str, pick: Candidate, others: Sequence[Comparison]) -> Table:
+def _cost_table(
+    name: str, caption: str, first: str, pick: Candidate, others: Mapping[str, Candidate]
+) -> Table:
     exact = _figures(pick, others)
     rows = []
-    for row, candidate in zip(exact.to_dict("records"), (pick, *(c.candidate for c in others)), strict=True):
+    for row, candidate in zip(exact.to_dict("records"), (pick, *others.values()), strict=True):
         ratio = number if row["held"] == row["runs"] else lower_bound
         ratios = [MISSING if math.isnan(row[f"{c}_ratio"]) else ratio(row[f"{c}_ratio"]) for c in _COSTS]
         is_failed = any(result.status == "failed" for result in candidate.results)
@@ -124,26 +127,29 @@ def _cost_table(name: str, caption: str, first: str, pick: Candidate, others: Se
 
 
 def _frontier_section(task: Task, confirmation: Confirmation) -> Section:
-    pick = confirmation.paired
-    seeds = f"the first {counted(len(pick.results), 'fresh seed')}"
+    pick = confirmation.paired_with(next(iter(confirmation.weights.values())))
+    seeds = counted(len(pick.results), "fresh seed")
+    caption = f"The chosen training at other weights, on {seeds}."
+    table = _cost_table("frontier", caption, WEIGHT, pick, confirmation.weights)
     goal = task.metric.goal(task.goal.target, task.goal.hold_rounds)
     caption = (
         f"Energy against time to {goal}, as means over {seeds}. The frontier passes through the points that "
-        "no other beats in both. Settings that missed the target on a seed are left out."
+        "no other beats in both. Numbers give the energy weight."
     )
-    points = _figures(pick, confirmation.comparisons).dropna(subset=list(_COSTS))
-    charts = [Chart("frontier", caption, partial(_draw_frontier, points, goal, task.goal.within_s))]
-    weights = [each for each in confirmation.comparisons if each.kind == "weight"]
-    table = _cost_table(
-        "frontier", f"The chosen training at other weights, on {seeds}.", WEIGHT, pick, weights
-    )
-    return Section("Energy against time", charts if len(points) else [], [table] if weights else [])
+    points = table.exact
+    if start := confirmation.start:
+        points = pd.concat([points, _figures(start, {}).assign(label=START)], ignore_index=True)
+        caption += f" The starting settings ran on {len(start.results)} of the seeds."
+    if points["energy_j"].isna().any():
+        caption += " Settings that missed the target on a seed are left out."
+    points = points.dropna(subset=list(_COSTS))
+    chart = Chart("frontier", caption, partial(_draw_frontier, points, goal, task.goal.within_s))
+    return Section("Energy against time", [chart] if len(points) else [], [table])
 
 
 def _contribution_section(confirmation: Confirmation) -> Section:
-    pick = confirmation.paired
-    others = [each for each in confirmation.comparisons if each.kind != "weight"]
-    others.sort(key=lambda each: each.kind == "start")
+    others = confirmation.contributions
+    pick = confirmation.paired_with(others[START])
     text = (
         "Each row undoes one choice, and keeps the others. The choices depend on each other, as the learning "
         "rate does on the batch size, so their ratios do not multiply to the whole saving. The full-speed "
@@ -186,25 +192,23 @@ def _draw_frontier(points: pd.DataFrame, goal: str, within_s: float | None, figu
     best = points[on_frontier(points)].sort_values("time_s")
     (frontier,) = axes.plot(best["time_s"], best["energy_j"], color="0.82", linewidth=3, zorder=1)
     entries = [(frontier, "Frontier")]
-    for kinds, label, marker, colour, size in (
-        (["weight"], "Other energy weights", "o", COLOURS[0], 3.5),
-        (["undone", "allocator"], "One choice undone", "x", "0.45", 3.5),
-        (["start"], "The starting settings", "s", COLOURS[2], 4.5),
-        (["pick"], _PICK, "*", COLOURS[1], 9),
+    weights = points[~points["label"].isin([START, _PICK])]
+    for rows, label, marker, colour, size in (
+        (weights, "Other energy weights", "o", COLOURS[0], 3.5),
+        (points[points["label"] == START], START, "s", COLOURS[2], 4.5),
+        (points[points["label"] == _PICK], _PICK, "*", COLOURS[1], 9),
     ):
-        if len(rows := points[points["kind"].isin(kinds)]):
+        if len(rows):
             (handle,) = axes.plot(rows["time_s"], rows["energy_j"], marker, color=colour, markersize=size)
             entries.append((handle, label))
     to_axes = axes.transScale + axes.transLimits
     taken: list[Floats] = []
-    for row in points[points["kind"] == "weight"].itertuples():
+    for row in weights.itertuples():
         place = to_axes.transform((row.time_s, row.energy_j))
         if all((np.abs(place - other) > (0.1, 0.06)).any() for other in taken):
             taken.append(place)
             point = row.time_s, row.energy_j
-            axes.annotate(
-                row.label, point, (-3, -3), textcoords="offset points", ha="right", va="top", size=6
-            )
+            axes.annotate(row.label, point, (3, 3), textcoords="offset points", size=6)
     if within_s and within_s <= axes.get_xlim()[1]:
         entries.append((axes.axvline(within_s, color="0.3", linestyle=":", linewidth=0.8), "The time limit"))
     legend_below(figure, entries)

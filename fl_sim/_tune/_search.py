@@ -22,7 +22,7 @@ from fl_sim._tune._task import SEARCH_SEEDS, Choice
 _SLACK_BY_SEED = (1.6, 1.4, 1.3)
 _LEADERS = 5
 _TIME_TOLERANCE = 0.15
-_RANDOM_TRIALS = 12
+_RANDOM_TRIALS = 10
 _MOST_REPEATS = 100
 _MOST_FIRST_FAILURES = 6
 # Optuna only ranks scores. Those of trials within the goal are logarithms of their cost, and far lower.
@@ -42,6 +42,10 @@ class Trial:
     @property
     def is_whole(self) -> bool:
         return is_whole(self.candidate, SEARCH_SEEDS)
+
+    @property
+    def is_timed_out(self) -> bool:
+        return self.fate == "stopped" and self.candidate.results[-1].error == "clock"
 
     @property
     def fate(self) -> str:
@@ -181,7 +185,9 @@ class Search:
             closest, sign = self.closest(), self._task.metric.sign
             reached = closest.candidate.closeness(sign) if closest else -math.inf
             aim = sign * min(reached, sign * goal.target) if math.isfinite(reached) else goal.target
-            return Limits(most_wall_s=self._most_run_s, aim=aim)
+            # If the model is slow, no trial would ever finish within a fixed time.
+            patience_s = self._most_run_s * (1 + sum(trial.is_timed_out for trial in list(self.trials)))
+            return Limits(most_wall_s=patience_s, aim=aim)
         has_time = ranked[0].score < _TOO_SLOW / 2
         leaders = [t.candidate for t in ranked[:_LEADERS] if (t.score < _TOO_SLOW / 2) == has_time]
         if goal.least == "time" or not has_time:
@@ -198,7 +204,8 @@ class Search:
         # The best of many is partly lucky, so go by the median, unless the others are far behind it.
         bar = min(median(map(cost_so_far, leaders)), _SLACK_BY_SEED[0] * cost_so_far(leaders[0]))
         left = _SLACK_BY_SEED[count - 1] * bar - sum(prices.cost(r.energy_j, r.time_s) for r in earlier)
-        return Limits(prices.per_joule, prices.per_second, left, self._most_run_s, goal.target)
+        patience_s = max(self._most_run_s, 2 * max(result.wall_s for result in leaders[0].results))
+        return Limits(prices.per_joule, prices.per_second, left, patience_s, goal.target)
 
     def _unfinished_score(self, candidate: Candidate) -> float:
         """Behind the leaders, and the further the sooner it dropped out and the more it lacked."""

@@ -13,7 +13,7 @@ from fl_sim._tune._pricing import Candidate
 from fl_sim._tune._search import Search, Trial
 
 # The most of the budget that one run of the search may take, and that is kept back for each later stage.
-_RUN_SHARE, _FINAL_SHARE, _CONFIRMATION_SHARE = 0.1, 0.25, 0.2
+_RUN_SHARE, _FINAL_SHARE, _CONFIRMATION_SHARE = 0.1, 0.2, 0.17
 _LEAST_RUN_S = 30.0
 _REPORT_S = 6.0
 # Settling weights adds to the final's trainings, and a comparison is slower than the pick.
@@ -79,12 +79,10 @@ def _pick(bench: Bench, search: Search, budget: Budget) -> tuple[Candidate, bool
 def _reserves_s(bench: Bench, search: Search, budget: Budget) -> tuple[float, float]:
     """The real time to keep for the final and for the confirmation, going by the finalists' own runs."""
     finalists = search.ranked()[: HEATS[0][0]]
-    runs = {entry["family"]: entry["result"] for entry in reversed(bench.journal.entries("run"))}
-    trained = [run for run in runs.values() if run["status"] == "held" and not run["is_repriced"]]
     most_s = _FINAL_SHARE * budget.seconds, _CONFIRMATION_SHARE * budget.seconds
-    if not finalists or not trained:
+    if not finalists:
         return 0.0, most_s[1]
-    run_s = fmean(run["wall_s"] for run in trained[: 6 * len(finalists)])
+    run_s = fmean(result.wall_s for trial in finalists for result in trial.candidate.results)
     comparisons = LEAST_COMPARED_SEEDS * len(bench.task.axes) * _COMPARISON_OVERHEAD
     final_s = run_s * max(_FINAL_OVERHEAD * runs_in_final() / bench.width, len(HEATS))
     confirmation_s = run_s * (

@@ -5,9 +5,9 @@ import pytest
 from fl_sim._study._limits import LimitReachedError, Limits, Watch
 
 
-def rounds_until_limit(score, sign=1, **limits):
+def rounds_until_limit(score, sign=1, hold_rounds=1, **limits):
     """Each round costs 2 J and 1 s."""
-    watch = Watch(Limits(**limits), 100, sign)
+    watch = Watch(Limits(**limits), 100, hold_rounds, sign)
     for number in range(1, 101):
         try:
             watch.check({"accuracy": score(number), "total_energy_j": 2.0 * number, "total_time_s": number})
@@ -19,6 +19,14 @@ def rounds_until_limit(score, sign=1, **limits):
 def test_cost_and_real_time_are_limited():
     assert rounds_until_limit(float, per_joule=0.5, per_second=3.0, most_cost=20.0) == (6, "cost")
     assert rounds_until_limit(float, most_wall_s=-1.0) == (1, "clock")
+
+
+def test_lucky_rounds_do_not_keep_a_run_going():
+    def score(number):
+        return 0.5 if number % 3 else 0.9
+
+    assert rounds_until_limit(score, aim=0.9) is None
+    assert rounds_until_limit(score, hold_rounds=3, aim=0.9) == (20, "trend")
 
 
 @pytest.mark.parametrize("sign", [1, -1])
