@@ -13,7 +13,7 @@ from fl_sim._tune._pricing import Candidate
 from fl_sim._tune._search import Search, Trial
 
 # The most of the budget that one run of the search may take, and that is kept back for each later stage.
-_RUN_SHARE, _FINAL_SHARE, _CONFIRMATION_SHARE = 0.1, 0.2, 0.17
+_RUN_SHARE, _FINAL_SHARE, _CONFIRMATION_SHARE = 0.1, 0.23, 0.16
 _LEAST_RUN_S = 30.0
 _REPORT_S = 6.0
 # Settling weights adds to the final's trainings, and a comparison is slower than the pick.
