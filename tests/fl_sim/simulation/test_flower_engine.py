@@ -5,7 +5,9 @@ import sys
 
 import pytest
 
+from tests.fl_sim import own_parts
 from tests.fl_sim.training import (
+    SMALL,
     STATEFUL,
     as_flags,
     assert_same_ledger_and_close_weights,
@@ -54,3 +56,28 @@ def test_engine_flower_leaves_nothing_behind_at_ctrl_c_and_resumes(tmp_path):
         assert line in result.stdout
     assert summary(folder)["rounds"] == 8
     assert_same_ledger_and_close_weights(folder, train(tmp_path / "local", settings), top_k=True)
+
+
+def test_every_own_part_gives_the_same_run_on_both_engines(tmp_path):
+    own = own_parts.__name__
+    settings = SMALL | {
+        "allocation.method": f"{own}:random_frequency",
+        "selection.name": f"{own}:Bandit",
+        "selection.options.count": 4,
+        "radio.channel": f"{own}:Wandering",
+        "aggregation.name": f"{own}:copy_of_fedadam",
+        "aggregation.options.eta": 0.01,
+        "compression.name": f"{own}:CopyOfTopK",
+        "compression.options.keep_fraction": 0.5,
+        "data.split": f"{own}:copy_of_iid",
+        "train.loss": f"{own}:copy_of_cross_entropy",
+        "train.function": f"{own}:random_steps",
+        "model.name": "tests.fl_sim.users_module:frozen",
+        "train.upload": "trainable",
+        "fleet.hardware": "phones",
+        "radio.downlink": True,
+    }
+    command = ["fl-sim", "run", "--out", tmp_path / "flower", *as_flags(settings | {"engine": "flower"})]
+    result = run_isolated(command, tmp_path / "home")
+    assert result.returncode == 0 and "Warning" not in result.stdout, result.stdout
+    assert_same_ledger_and_close_weights(tmp_path / "flower", train(tmp_path / "local", settings))

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -13,6 +14,7 @@ from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._simulation import _runner
 from fl_sim._store._run_folder import locked
 from tests.fl_sim.training import SMALL, STATEFUL, as_flags, assert_identical, summary, table, train
+from tests.loopback import ROOT
 
 FL_SIM = [sys.executable, "-m", "fl_sim"]
 LONGER = STATEFUL | {"rounds": 40, "fleet.battery-j": 0.015}
@@ -163,3 +165,25 @@ def test_real_kills_at_random_moments(longer, tmp_path):
     signals = [signal.SIGKILL, signal.SIGINT, signal.SIGKILL]
     assert run_with_kills(tmp_path, LONGER, signals, most_rounds_between=6, seed=0) == 3
     assert_identical(resume(tmp_path), longer)
+
+
+def test_a_resnet_on_augmented_users_is_killed_and_resumes_to_the_same_bytes(tmp_path):
+    settings = {
+        "rounds": 3,
+        "model.name": "tests.fl_sim.users_module:resnet",
+        "data.name": "tests.fl_sim.users_module:augmented_users",
+        "train.local-iterations": 1,
+        "train.batch-size": 2,
+        "train.learning-rate": 0.001,
+        "train.momentum": 0.9,
+        "compression.keep-fraction": 0.01,
+        "compression.bits": 8,
+    }
+    folder = tmp_path / "killed"
+    with subprocess.Popen([*FL_SIM, "run", "--out", folder, *as_flags(settings)], cwd=ROOT) as run:
+        while run.poll() is None and not list(folder.glob("checkpoints/round-*")):
+            time.sleep(0.01)
+        run.kill()
+    assert run.returncode == -signal.SIGKILL and len(table(folder, "rounds")) < 3
+    assert_identical(resume(folder), train(tmp_path / "whole", settings))
+    assert set(table(folder, "devices").status) == {"ok"} and summary(folder)["rounds"] == 3
