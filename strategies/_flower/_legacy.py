@@ -6,7 +6,6 @@ from typing import Any
 
 from flwr.common import (
     EvaluateIns,
-    EvaluateRes,
     FitIns,
     FitRes,
     GetPropertiesIns,
@@ -21,13 +20,15 @@ from flwr.server.strategy import Strategy
 
 from strategies._flower import _replies, _secure_aggregation
 from strategies._flower._arrays import values_of_parameters
+from strategies._flower._fit_watch import FitWatch
+from strategies._flower._upload import infinities_in
 from strategies._flower._wrapper import Wrapper
 from strategies._round import _protocol
 from strategies._round._compression import decompress
 from strategies._round._protocol import Answer, Failure, Instruction, Response
 
 Metrics = dict[str, Scalar]
-# This API reports a client's exception without saying which client raised it.
+# Flower's workflows report a client's exception without saying which client raised it.
 _NO_RESULT = Failure("failed", "it raised an error or did not reply")
 _ABANDONED = "the server ended the round without calling aggregate_fit"
 
@@ -60,19 +61,24 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
         self._clients: ClientManager | None = None
         self._sent: dict[int, Parameters] = {}
         self._proxies: dict[int, ClientProxy] = {}
+        self._watch = FitWatch()
+        self._node_of_cid: dict[str, int] = {}
 
     def configure_fit(
-        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+        self,
+        server_round: int,
+        parameters: Parameters,
+        client_manager: ClientManager,
+        *args: Any,
+        **kwargs: Any,
     ) -> list[tuple[ClientProxy, FitIns]]:
-        self._book_abandoned_round()
+        self._book_open_round()
         if server_round == 1:
             self._rounds_before = self._coordinator.last_round
         if self.stop_reason:
             return []
-        offered = {
-            p.node_id: (p, ins)
-            for p, ins in self.inner.configure_fit(server_round, parameters, client_manager)
-        }
+        pairs = self.inner.configure_fit(server_round, parameters, client_manager, *args, **kwargs)
+        offered = {self._node(proxy): (proxy, ins) for proxy, ins in pairs}
 
         def probe(node: int, config: Instruction) -> Metrics:
             return offered[node][0].get_properties(GetPropertiesIns(config), None, server_round).properties
@@ -80,7 +86,7 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
         def poll(node: int, config: Instruction) -> Metrics:
             proxy, ins = offered[node]
             configure = getattr(self.inner, "on_evaluate_config_fn", None)
-            config = ins.config | (configure(server_round) if configure else {}) | config
+            config = {**ins.config, **(configure(server_round) if configure else {}), **config}
             return proxy.evaluate(EvaluateIns(parameters, config), None, server_round).metrics
 
         coordinator, self._clients = self._coordinator, client_manager
@@ -96,12 +102,15 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
         instructions = coordinator.allocate(chosen)
         self._sent = {node: offered[node][1].parameters for node in instructions}
         self._proxies = {node: offered[node][0] for node in instructions}
+        for node, proxy in self._proxies.items():
+            self._watch.watch(node, proxy, self._read)
         if not instructions:
             # Flower does not call aggregate_fit for a round with nobody in it.
             self._record_replies({})
             self._close_round(False)
+        terms = infinities_in(model)
         return [
-            (proxy, FitIns(ins.parameters, ins.config | _protocol.prefixed(instructions[node])))
+            (proxy, FitIns(ins.parameters, {**ins.config, **_protocol.prefixed(instructions[node] | terms)}))
             for node, (proxy, ins) in offered.items()
             if node in instructions
         ]
@@ -111,26 +120,35 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
         server_round: int,
         results: list[tuple[ClientProxy, FitRes]],
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
+        *args: Any,
+        **kwargs: Any,
     ) -> tuple[Parameters | None, Metrics]:
-        answers: dict[int, Answer] = dict.fromkeys(self._sent, _NO_RESULT)
-        answers |= {proxy.node_id: self._read(proxy.node_id, result) for proxy, result in results}
-        if any(
-            _secure_aggregation.WITHHELD in str(failure)
-            for failure in failures
-            if not isinstance(failure, tuple)
-        ):
-            answers |= self._recall([node for node, answer in answers.items() if answer is _NO_RESULT])
+        if not self._sent:  # the round is booked, and a server of the app's own aggregates once more
+            return self.inner.aggregate_fit(server_round, results, failures, *args, **kwargs)
+        by_node = {self._node(proxy): result for proxy, result in results}
+        answers = self._answers(by_node, failures)
         arrived = {n: a for n, a in answers.items() if isinstance(a, dict) and a.get("status") == "ok"}
-        reasons = self._unusable({p.node_id: result for p, result in results if p.node_id in arrived})
+        reasons = self._unusable({node: result for node, result in by_node.items() if node in arrived})
         answers |= {node: _protocol.rejected(arrived[node], reason) for node, reason in reasons.items()}
-        usable = self._record_replies(answers)
-        parameters, metrics = self.inner.aggregate_fit(
-            server_round,
-            [pair for pair in results if pair[0].node_id in usable],
-            [*failures, *(pair for pair in results if pair[0].node_id not in usable)],
-        )
+        left_out = answers.keys() - self._record_replies(answers)
+        kept = [pair for pair in results if self._node(pair[0]) not in left_out]
+        failures = [*failures, *(pair for pair in results if self._node(pair[0]) in left_out)]
+        outcome: Any = None, {}
+        # Some strategies make an empty model from no results. Errors alone are the app's own business.
+        if kept or not any(isinstance(answer, dict) for answer in answers.values()):
+            outcome = self.inner.aggregate_fit(server_round, kept, failures, *args, **kwargs)
+        parameters, metrics = outcome
         self._close_round(parameters is not None)
-        return parameters, metrics | self._round_metrics()
+        return parameters, {**(metrics or {}), **self._round_metrics()}
+
+    def _answers(self, results: Mapping[int, FitRes], failures: Iterable[Any]) -> dict[int, Answer]:
+        answers = dict.fromkeys(self._sent, _NO_RESULT) | self._watch.answers
+        unread = (self._sent.keys() & results.keys()) - self._watch.answers.keys()
+        answers |= {node: self._read(node, results[node]) for node in unread}
+        errors = (str(failure) for failure in failures if not isinstance(failure, tuple))
+        if any(_secure_aggregation.WITHHELD in error for error in errors):
+            answers |= self._recall([node for node, answer in answers.items() if answer is _NO_RESULT])
+        return answers
 
     def _recall(self, nodes: Iterable[int]) -> dict[int, Response]:
         """The reports that secure aggregation kept from us. Raises ValueError if it cannot work as set up."""
@@ -146,10 +164,15 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
                 raise ValueError(report["refusal"])
         return reports
 
-    def _book_abandoned_round(self) -> None:
-        """Secure aggregation halts without a word to the strategy, if too few clients are left."""
+    def _book_open_round(self) -> None:
+        """Book a round that ended without a call of `aggregate_fit`."""
         if not self._sent:
             return
+        if self._watch.answers:  # the server has aggregated by itself
+            self._record_replies(self._answers({}, []))
+            self._close_round(True)
+            return
+        # Secure aggregation halts without a word to the strategy, if too few clients are left.
         answers: dict[int, Answer] = dict.fromkeys(self._sent, Failure("failed", _ABANDONED))
         for node, report in self._recall(self._sent).items():
             answers[node] = _protocol.rejected(report, _ABANDONED) if report.get("status") == "ok" else report
@@ -158,6 +181,7 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
 
     def _close_round(self, is_aggregated: bool) -> None:
         self._sent, self._proxies = {}, {}
+        self._watch.end()
         self._coordinator.close_round(is_aggregated)
 
     def _read(self, node: int, result: FitRes) -> Answer:
@@ -175,6 +199,8 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
 
     def _unusable(self, results: Mapping[int, FitRes]) -> dict[int, str]:
         """The results for which Flower's strategies would end the run, and why."""
+        if not _replies.relies_on_flower(self.inner.aggregate_fit):
+            return {}
         odd = [
             node for node, result in results.items() if not _same_shapes(result.parameters, self._sent[node])
         ]
@@ -190,36 +216,34 @@ class LegacyResourceAware(Wrapper[Strategy], Strategy):
         return {node for node, row in rows.items() if row.status == "ok"}
 
     def _online(self) -> list[int]:
-        return (
-            [] if self._clients is None else [proxy.node_id for proxy in list(self._clients.all().values())]
-        )
+        return [] if self._clients is None else [*map(self._node, list(self._clients.all().values()))]
 
-    def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
-        return self.inner.initialize_parameters(client_manager)
+    def _node(self, proxy: ClientProxy) -> int:
+        """The clients of `start_server` have no node ids, and are numbered as they are met."""
+        if hasattr(proxy, "node_id"):
+            return proxy.node_id
+        return self._node_of_cid.setdefault(proxy.cid, len(self._node_of_cid))
 
-    def configure_evaluate(
-        self, server_round: int, parameters: Parameters, client_manager: ClientManager
-    ) -> list[tuple[ClientProxy, EvaluateIns]]:
-        self._book_abandoned_round()
+    def initialize_parameters(self, *args: Any, **kwargs: Any) -> Parameters | None:
+        return self.inner.initialize_parameters(*args, **kwargs)
+
+    def configure_evaluate(self, *args: Any, **kwargs: Any) -> list[tuple[ClientProxy, EvaluateIns]]:
+        self._book_open_round()
         if self.stop_reason:
             return []
-        chosen = self.inner.configure_evaluate(server_round, parameters, client_manager)
-        return [(proxy, ins) for proxy, ins in chosen if self._coordinator.has_charge(proxy.node_id)]
+        chosen = self.inner.configure_evaluate(*args, **kwargs) or []
+        return [(proxy, ins) for proxy, ins in chosen if self._coordinator.has_charge(self._node(proxy))]
 
-    def aggregate_evaluate(
-        self,
-        server_round: int,
-        results: list[tuple[ClientProxy, EvaluateRes]],
-        failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
-    ) -> tuple[float | None, Metrics]:
-        return self.inner.aggregate_evaluate(server_round, results, failures)
+    def aggregate_evaluate(self, *args: Any, **kwargs: Any) -> tuple[float | None, Metrics]:
+        return self.inner.aggregate_evaluate(*args, **kwargs)
 
-    def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Metrics] | None:
-        return self.inner.evaluate(server_round, parameters)
+    def evaluate(self, *args: Any, **kwargs: Any) -> tuple[float, Metrics] | None:
+        return self.inner.evaluate(*args, **kwargs)
 
 
 def _same_shapes(first: Parameters, second: Parameters) -> bool:
-    shapes = [[array.shape for array in values_of_parameters(model).values()] for model in (first, second)]
+    models = (values_of_parameters(model).values() for model in (first, second))
+    shapes = [[_replies.fixed_shape(array) for array in model] for model in models]
     return shapes[0] == shapes[1]
 
 

@@ -12,25 +12,37 @@ _STEPS = ("summary", "configure_train", "aggregate_train", "configure_evaluate",
 
 class Steps:
     def __init__(self) -> None:
-        self._replaced: dict[str, Any] = {}
+        self._routes: dict[str, Any] = {}
+        self._own_attributes: dict[str, Any] = {}
 
-    def own(self, inner: Strategy, name: str) -> Any:
-        """The inner strategy's method, also while its calls are routed."""
-        return self._replaced.get(name) or getattr(inner, name)
+    def call(self, inner: Strategy, name: str, /, *args: Any, **kwargs: Any) -> Any:
+        """Call the inner strategy's own step. What that step calls on itself does not reach the wrapper."""
+        routes, self._routes = self._routes, {}
+        if routes:
+            _set_steps(inner, self._own_attributes)
+        try:
+            return getattr(inner, name)(*args, **kwargs)
+        finally:
+            if routes:
+                self._routes = routes
+                _set_steps(inner, routes)
 
     @contextmanager
     def routed(self, inner: Strategy, through: Strategy) -> Iterator[None]:
-        attributes = vars(inner)
-        before = {name: attributes[name] for name in _STEPS if name in attributes}
-        self._replaced = {name: getattr(inner, name) for name in _STEPS}
-        attributes.update({name: getattr(through, name) for name in _STEPS})
+        self._own_attributes = {name: vars(inner)[name] for name in _STEPS if name in vars(inner)}
+        self._routes = {name: getattr(through, name) for name in _STEPS}
+        _set_steps(inner, self._routes)
         try:
             yield
         finally:
-            self._replaced = {}
-            for name in _STEPS:
-                del attributes[name]
-            attributes.update(before)
+            self._routes = {}
+            _set_steps(inner, self._own_attributes)
+
+
+def _set_steps(inner: Strategy, steps: Mapping[str, Any]) -> None:
+    for name in _STEPS:
+        vars(inner).pop(name, None)
+    vars(inner).update(steps)
 
 
 def start_arguments(inner: Strategy, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,13 @@
 """Read nodes' replies: take the mod's response off, and see whether what is left can be aggregated."""
 
+import inspect
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.common.constant import ErrorCode
+from numpy.typing import NDArray
 
 from strategies._files._checks import is_number
 from strategies._flower._flower_internals import entries, records_of
@@ -18,6 +20,14 @@ _GONE = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE, Err
 # The app never ran, so nothing can be said of its mods.
 _NOT_RUN = (ErrorCode.LOAD_CLIENT_APP_EXCEPTION, ErrorCode.INVALID_FAB, ErrorCode.CLIENT_APP_CRASHED)
 _LONGEST_REASON = 200
+_FLOWERS_AGGREGATION = {
+    "aggregate_train",
+    "aggregate_fit",
+    "_check_and_log_replies",
+    "aggregate_arrayrecords",
+    "aggregate",
+    "aggregate_inplace",
+}
 
 
 def by_node(replies: Iterable[Message], sent: Mapping[int, Message]) -> dict[int, Message]:
@@ -50,7 +60,7 @@ def brief(reason: str) -> str:
 def unusable(contents: Mapping[int, RecordDict], strategy: Any, model: ArrayRecord) -> dict[int, str]:
     """The replies for which Flower's strategies would end the run or spoil the average, and why."""
     weight_key = getattr(strategy, "weighted_by_key", None)
-    if weight_key is None:
+    if weight_key is None or not relies_on_flower(type(strategy).aggregate_train):
         return {}
     # QFedAvg raises the loss to a power.
     needed = [key for key in (weight_key, getattr(strategy, "train_loss_key", None)) if key]
@@ -79,6 +89,17 @@ def is_built_in(method: object) -> bool:
     return getattr(method, "__module__", "").startswith("flwr.")
 
 
+def relies_on_flower(aggregate: Any) -> bool:
+    """Whether it is Flower's own, or calls that or its checks. Any other may want replies of every kind."""
+    code = getattr(inspect.unwrap(aggregate), "__code__", None)
+    return is_built_in(aggregate) or code is None or not _FLOWERS_AGGREGATION.isdisjoint(code.co_names)
+
+
+def fixed_shape(array: Array | NDArray[Any]) -> tuple[int, ...] | None:
+    """None for a row of bytes, such as XGBoost's trees, whose length differs from one reply to the next."""
+    return None if len(array.shape) == 1 and array.dtype == "uint8" else tuple(array.shape)
+
+
 class _Layout(NamedTuple):
     keys: frozenset[tuple[str, str]]
     shapes: Hashable
@@ -95,7 +116,7 @@ def _layout(arrays: Mapping[str, ArrayRecord], metrics: Mapping[str, MetricRecor
 
 
 def _shapes(model: Mapping[str, Array]) -> Hashable:
-    return frozenset([(name, tuple(array.shape)) for name, array in model.items()])
+    return frozenset([(name, fixed_shape(array)) for name, array in model.items()])
 
 
 def _outliers(layouts: Mapping[int, _Layout], sent_shapes: Hashable) -> dict[int, str]:

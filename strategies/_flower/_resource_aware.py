@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from logging import INFO, WARNING
-from typing import Any
+from typing import Any, cast
 
 from flwr.app import ArrayRecord, ConfigRecord, Error, Message, MessageType, MetricRecord, RecordDict
 from flwr.common.constant import ErrorCode
@@ -17,6 +17,7 @@ from strategies._flower._arrays import record_of, values_of
 from strategies._flower._flower_internals import entries, filled, records_of
 from strategies._flower._node_subset import NodeSubset
 from strategies._flower._own_start import Steps, start_arguments
+from strategies._flower._upload import infinities_in
 from strategies._flower._wrapper import Wrapper
 from strategies._round import _protocol
 from strategies._round._compression import Compression, decompress
@@ -130,10 +131,16 @@ class ResourceAware(Wrapper[Strategy], Strategy):
     def summary(self) -> None:
         options = self._coordinator.options
         log(INFO, "\t├──> Allocation: %s, energy weight %s", options.method, options.energy_weight)
-        self._step("summary")()
+        self._step("summary")
 
     def configure_train(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+        self,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+        *args: Any,
+        **kwargs: Any,
     ) -> Iterable[Message]:
         if self._sent:
             log(
@@ -146,7 +153,9 @@ class ResourceAware(Wrapper[Strategy], Strategy):
         coordinator = self._coordinator
 
         def offer(nodes_in: Grid) -> dict[int, Message]:
-            return _by_destination(self._step("configure_train")(server_round, arrays, config, nodes_in))
+            return _by_destination(
+                self._step("configure_train", server_round, arrays, config, nodes_in, *args, **kwargs)
+            )
 
         def poll(instructions: Mapping[int, Instruction]) -> dict[int, Answer]:
             keys = (getattr(self._innermost, f"{kind}record_key", None) for kind in ("array", "config"))
@@ -162,15 +171,17 @@ class ResourceAware(Wrapper[Strategy], Strategy):
         self._register_new_nodes(
             grid, nodes, next((m.metadata.message_type for m in (offered or {}).values()), MessageType.TRAIN)
         )
-        chosen = coordinator.select(self._rounds_before + server_round, nodes, values_of(arrays), poll)
+        model = values_of(arrays)
+        chosen = coordinator.select(self._rounds_before + server_round, nodes, model, poll)
         if offered is None:
             offered = offer(NodeSubset(grid, chosen) if self._offers_all_of(chosen) else grid)
 
         instructions = coordinator.allocate(node for node in chosen if node in offered)
         self._grid = grid
         self._sent = {node: message for node, message in offered.items() if node in instructions}
+        terms = infinities_in(model)
         for node, message in self._sent.items():
-            message.content = _with_instruction(message.content, instructions[node])
+            message.content = _with_instruction(message.content, instructions[node] | terms)
         if coordinator.options.compression:
             records = {node: _only_model(message.content) for node, message in self._sent.items()}
             # Most strategies send one model to all, so read each only once.
@@ -179,23 +190,31 @@ class ResourceAware(Wrapper[Strategy], Strategy):
         return list(self._sent.values())
 
     def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
+        self, server_round: int, replies: Iterable[Message], *args: Any, **kwargs: Any
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        outcome: Any = None, None
         if (grid := self._grid) is None:
-            return None, None
+            # Any replies answer messages that an own `start` sent past the wrapper.
+            if replies := list(replies):
+                outcome = self._step("aggregate_train", server_round, replies, *args, **kwargs)
+            return cast("tuple[ArrayRecord | None, MetricRecord | None]", outcome)
         received = _replies.by_node(replies, self._sent)
         answers = {node: _replies.take_answer(reply) for node, reply in received.items()}
         self._reject_unusable(received, answers)
         rows = self._coordinator.record_replies(answers, lambda: list(grid.get_node_ids()))
 
+        # Some strategies make an empty model from no updates. Errors alone are the app's own business.
+        is_for_inner = any(row.status == "ok" for row in rows.values()) or all(
+            reply.has_error() for reply in received.values()
+        )
         # What is left out arrives as an error, which is how Flower's strategies learn of a missing update.
         for node, reply in received.items():
             if rows[node].status != "ok" and not reply.has_error():
                 reason = f"left out by ResourceAware: {rows[node].status} {rows[node].note}".strip()
                 received[node] = Message(Error(ErrorCode.UNKNOWN, reason), reply_to=self._sent[node])
-        arrays, metrics = (
-            self._step("aggregate_train")(server_round, list(received.values())) if received else (None, None)
-        )
+        if received and is_for_inner:
+            outcome = self._step("aggregate_train", server_round, list(received.values()), *args, **kwargs)
+        arrays, metrics = outcome
         self._coordinator.close_round(is_aggregated=arrays is not None)
         self._grid, self._sent, self._sent_models = None, {}, {}
 
@@ -203,19 +222,17 @@ class ResourceAware(Wrapper[Strategy], Strategy):
         metrics.update(self._round_metrics())
         return arrays, metrics
 
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
+    def configure_evaluate(self, *args: Any, **kwargs: Any) -> Iterable[Message]:
         if self.stop_reason:
             return []
-        messages = self._step("configure_evaluate")(server_round, arrays, config, grid)
+        messages = self._step("configure_evaluate", *args, **kwargs)
         return [message for message in messages if self._coordinator.has_charge(message.metadata.dst_node_id)]
 
-    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord | None:
-        return None if self.stop_reason else self._step("aggregate_evaluate")(server_round, replies)
+    def aggregate_evaluate(self, *args: Any, **kwargs: Any) -> MetricRecord | None:
+        return None if self.stop_reason else self._step("aggregate_evaluate", *args, **kwargs)
 
-    def _step(self, name: str) -> Any:
-        return self._steps.own(self.inner, name)
+    def _step(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
+        return self._steps.call(self.inner, name, *args, **kwargs)
 
     def _offers_all_of(self, nodes: Sequence[int]) -> bool:
         inner = self._innermost

@@ -105,7 +105,7 @@ class Turn:
         payload_bits = instruction.get("payload_bits") or self._payload_bits(reply, trained)
         work = Work(done.samples, done.local_iterations, payload_bits, done.cycles)
         spending, remark = spend(_protocol.grant_in(instruction), work), ""
-        if spending.status == "ok" and not _upload.is_finite(trained):
+        if spending.status == "ok" and _upload.has_diverged(trained, instruction):
             spending, remark = spending._replace(status="diverged"), "its model holds NaN or infinity"
 
         arrays: Arrays | None = None

@@ -38,8 +38,19 @@ def _size(value: Any) -> int:
     return 1 if isinstance(value, bool) else _NUMBER_BYTES
 
 
-def is_finite(arrays: Iterable[NDArray[Any]]) -> bool:
-    return all(array.dtype.kind != "f" or np.isfinite(array).all() for array in arrays)
+def infinities_in(model: Arrays) -> Instruction:
+    """What a client must know of the model sent: an attention mask, say, holds infinities by design."""
+    count = _infinities(model.values())
+    return {"infinities": count} if count else {}
+
+
+def has_diverged(trained: Iterable[NDArray[Any]], instruction: Instruction) -> bool:
+    odd = [array for array in trained if array.dtype.kind == "f" and not np.isfinite(array).all()]
+    return any(np.isnan(array).any() for array in odd) or _infinities(odd) > instruction.get("infinities", 0)
+
+
+def _infinities(arrays: Iterable[NDArray[Any]]) -> int:
+    return sum(int(np.count_nonzero(np.isinf(array))) for array in arrays if array.dtype.kind == "f")
 
 
 def compression_in(instruction: Instruction) -> Compression | None:

@@ -6,6 +6,7 @@ these, as a linear layer or a fused transformer layer is, needs no formula of it
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 Formula = Callable[..., int]
@@ -13,10 +14,19 @@ Formula = Callable[..., int]
 
 def _product(_: Any, left: Any, right: Any, *rest: Any) -> int:
     """Also for batches and vectors. A sparse factor counts for the values that it stores."""
-    if right.is_sparse or right.is_sparse_csr:
-        return int(2 * right._nnz() * left.shape[-2])
-    values = left._nnz() if left.is_sparse or left.is_sparse_csr else left.numel()
+    if _is_sparse(right.layout):
+        return int(2 * _stored_values(right) * left.shape[-2])
+    values = _stored_values(left) if _is_sparse(left.layout) else left.numel()
     return int(2 * values * (right.shape[-1] if right.ndim > 1 else 1))
+
+
+@cache
+def _is_sparse(layout: Any) -> bool:
+    return "sparse" in str(layout)
+
+
+def _stored_values(sparse: Any) -> int:
+    return int(sparse._nnz() if sparse.is_sparse else sparse.values().numel())
 
 
 def _product_with_sum(result: Any, _: Any, *factors: Any) -> int:

@@ -47,16 +47,23 @@ def computation(
     instruction: Instruction, metrics: Mapping[str, Any], samples: Any, epochs: Any, counted_flops: float
 ) -> Computation:
     """`epochs` are those that the app states, or None."""
-    samples, chosen = figure("num-examples", samples), instruction.get("local_iterations")
-    is_poll = "poll" in instruction
-    if is_poll:
+    if "poll" in instruction:
         metrics, epochs = {}, None
+    cycles_per_sample, basis_flops = instruction["cycles_per_sample"], instruction.get("basis_flops")
+    is_known = basis_flops is not None and (
+        counted_flops or FLOPS_METRIC in metrics or CYCLES_METRIC in metrics
+    )
+    if is_known:  # then an app need not state its samples, and may give its epochs in any form
+        samples, epochs = (
+            0 if samples is None else samples,
+            epochs if is_number(epochs) and epochs > 0 else None,
+        )
+    samples, chosen = figure("num-examples", samples), instruction.get("local_iterations")
     iterations = metrics.get("local-iterations", chosen or (1.0 if epochs is None else epochs))
     iterations = figure("local-iterations", iterations)
-    cycles_per_sample, basis_flops = instruction["cycles_per_sample"], instruction.get("basis_flops")
     is_precounted = basis_flops is not None and "count_flops" not in instruction
 
-    if basis_flops is None or not (counted_flops or FLOPS_METRIC in metrics or CYCLES_METRIC in metrics):
+    if not is_known:
         cycles = _cost.round_cycles(iterations, cycles_per_sample, samples) * instruction.get(
             "work_scale", 1.0
         )
@@ -65,9 +72,9 @@ def computation(
         cycles, source = figure(CYCLES_METRIC, metrics[CYCLES_METRIC], _MAX_OPERATIONS), REPORTED
     else:
         flops = figure(FLOPS_METRIC, metrics.get(FLOPS_METRIC, counted_flops), _MAX_OPERATIONS)
-        cycles = cycles_per_sample * flops / basis_flops
+        cycles = cycles_per_sample * flops / instruction["basis_flops"]
         source = REPORTED if FLOPS_METRIC in metrics and not is_precounted else COUNTED
-    if chosen and "local-iterations" not in metrics and is_number(epochs) and 0 < epochs != chosen:
+    if chosen and "local-iterations" not in metrics and epochs not in (None, chosen):
         # The option asks to charge for other passes than the app made.
         cycles, source = cycles * chosen / epochs, ASSUMED
     return Computation(samples, iterations, cycles, source)

@@ -56,12 +56,20 @@ def inner(kind=FedAvg):
     )
 
 
-def serve(strategy, rounds=2, mods=(accounting_mod,), change=None, wrap=lambda client_fn: client_fn, nodes=4):
+def serve(
+    strategy,
+    rounds=2,
+    mods=(accounting_mod,),
+    change=None,
+    wrap=lambda client_fn: client_fn,
+    nodes=4,
+    server=Server,
+):
     grid = Federation(nodes, ClientApp(wrap(lambda context: Client(context, change).to_client()), list(mods)))
     clients = SimpleClientManager()
     for node in grid.nodes:
         clients.register(GridClientProxy(node, grid, run_id=1))
-    server = Server(client_manager=clients, strategy=strategy)
+    server = server(client_manager=clients, strategy=strategy)
     history, _ = server.fit(rounds, timeout=None)
     return parameters_to_ndarrays(server.parameters), history
 

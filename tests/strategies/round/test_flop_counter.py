@@ -85,5 +85,11 @@ def test_clients_that_share_a_process_are_counted_apart():
     assert counted(lambda: (helper.start(), helper.join())) == 16
 
 
-def test_a_sparse_product_counts_its_stored_values():
-    assert counted(lambda: torch.eye(50).to_sparse() @ torch.ones(50, 4)) == 2 * 50 * 4
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", ["sparse_coo", "sparse_csr", "sparse_csc"])
+def test_a_sparse_product_counts_its_stored_values(layout):
+    graph = torch.eye(50).to_sparse(layout=getattr(torch, layout))
+    features = torch.ones(50, 4, requires_grad=True)
+    assert counted(lambda: graph @ features) == 2 * 50 * 4
+    if layout != "sparse_csc":  # the backward pass multiplies by the transpose, which has another layout
+        assert counted(lambda: (graph @ features).sum().backward()) == 2 * 2 * 50 * 4
