@@ -34,5 +34,5 @@ $(INSTALLED): pyproject.toml
 
 $(OLDEST)/.installed: plugin/pyproject.toml
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install ./plugin "flwr==1.30.*" hypothesis psutil pytest
+	$(OLDEST)/bin/python -m pip install ./plugin "flwr==1.30.*" hypothesis psutil pytest scipy
 	touch $@

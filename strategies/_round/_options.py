@@ -124,4 +124,10 @@ class Options:
         deadline_s = None if callable(self.deadline_s) else self.deadline_s
         Problem(**cell, energy_weight=self.energy_weight, deadline_s=deadline_s)
         if isinstance(self.method, str):
-            solve(Problem(**cell), self.method, **self.method_options)
+            try:
+                solve(Problem(**cell), self.method, **self.method_options)
+            except ModuleNotFoundError as error:  # the light distribution has neither SciPy nor CVXPY
+                package = str(error.name).partition(".")[0]
+                raise ValueError(
+                    f"The method {self.method!r} needs {package}. Install it: pip install {package}"
+                ) from None

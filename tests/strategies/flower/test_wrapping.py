@@ -313,6 +313,7 @@ def test_imports_stay_light_through_a_whole_run(tmp_path):
     script = f"""
 import sys
 loaded = lambda *names: [name for name in names if name in sys.modules]
+sys.modules["scipy"] = None  # the light distribution has none
 import allocator
 assert not loaded("flwr", "torch"), loaded("flwr", "torch")
 import strategies
@@ -321,7 +322,11 @@ from tests.strategies.federation import run
 ledger = run(ledger=strategies.Ledger(tensorboard_dir={str(tmp_path)!r})).strategy.ledger
 ledger.to_csv({str(tmp_path / "ledger.csv")!r})
 assert not loaded("torch", "cvxpy", "fl_sim"), loaded("torch", "cvxpy", "fl_sim")
+try:
+    run(method="zhou2022")
+except ValueError as error:
+    print(error)
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0 and "pip install scipy" in done.stdout, done.stderr
     assert len(list(tmp_path.iterdir())) == 2
