@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from allocator import Allocation, InfeasibleError, Problem, solve
+from allocator import Allocation, InfeasibleError, Problem
 from allocator._internal import _cost
-from fl_sim._reproduce._experiments import OPTIMAL, STARTS, ZHOU, Experiment
+from fl_sim._reproduce._experiments import OPTIMAL, ZHOU, Experiment
 from fl_sim._reproduce._setting import Setting
+from fl_sim._reproduce._starts import solve_named
 
 Row = dict[str, Any]
 MEASURES = ("energy_j", "time_s", "upload_percent", "excess_percent")
@@ -32,9 +33,7 @@ def measure_draw(experiments: Sequence[Experiment], seed: int, draw: int) -> lis
     @cache
     def solved(setting: Setting, method: str) -> Allocation | None:
         try:
-            if method in STARTS:
-                return solve(problem_of(setting), ZHOU, start=STARTS[method])
-            return solve(problem_of(setting), method, seed=cell)
+            return solve_named(problem_of(setting), method, cell)
         except InfeasibleError:
             return None
 

@@ -20,6 +20,7 @@ LABELS = {
     "samples": "Samples a device",
     "completion_s": "Completion time allowed (s)",
     "payload_kbit": "Upload size (kbit)",
+    "energy_weight": "Energy weight $w_1$",
     "energy_j": "Total energy (J)",
     "time_s": "Total time (s)",
     "upload_percent": "Uploads' energy (%)",
@@ -36,16 +37,18 @@ def plot(experiment: Experiment, summary: pd.DataFrame, stem: Path) -> None:
     """Write the figure as PNG and PDF."""
     styles, legend = _styles(experiment)
     panels = experiment.panels
+    summary = summary[summary["method"].isin([curve.method for curve in experiment.drawn_curves])]
     groups = dict(list(summary.groupby("group", sort=False)))
     rows = len(groups) if experiment.row_per_group else len(panels)
-    with styled_figure(height_in=0.8 + {1: 2.3, 2: 3.9, 3: 4.9, 4: 6.0}[rows]) as figure:
+    with styled_figure(height_in=0.8 + {1: 2.3, 2: 3.9, 3: 4.9, 4: 6.0, 5: 6.6}[rows]) as figure:
         if experiment.row_per_group:
-            grid = figure.subplots(rows, len(panels), width_ratios=(3, 2))
+            grid = figure.subplots(rows, len(panels), squeeze=False, width_ratios=(3, 2)[: len(panels)])
             for row, (group, part) in zip(grid, groups.items(), strict=True):
                 row[0].set_title(f"{group}, {part['averaged_draws'].min()} draws")
                 for axes, panel in zip(row, panels, strict=True):
                     _draw_panel(axes, experiment, panel, part, styles)
-                    axes.set_xlabel(r"$p_\mathrm{max}$ (dBm)" if group == list(groups)[-1] else "")
+                    if group != list(groups)[-1]:
+                        axes.set_xlabel("")
         else:
             for axes, panel in zip(figure.subplots(rows, squeeze=False).flat, panels, strict=True):
                 _draw_panel(axes, experiment, panel, summary, styles)
@@ -58,8 +61,9 @@ def plot(experiment: Experiment, summary: pd.DataFrame, stem: Path) -> None:
 
 def _styles(experiment: Experiment) -> tuple[dict[tuple[str, str], Style], dict[str, Style]]:
     """Each (group, method)'s style, and the legend's. The optimum is always dashed, with hollow markers."""
-    groups = list(dict.fromkeys(curve.group for curve in experiment.curves))
-    methods = list(dict.fromkeys(curve.method for curve in experiment.curves))
+    curves = experiment.drawn_curves
+    groups = list(dict.fromkeys(curve.group for curve in curves))
+    methods = list(dict.fromkeys(curve.method for curve in curves))
     hollow = {"linestyle": "--", "markerfacecolor": "none", "markersize": 5, "markeredgewidth": 0.7}
     if experiment.row_per_group or len(groups) == 1:
         # Curves often coincide, so each marker is outlined, and smaller than the one beneath it.
@@ -70,10 +74,10 @@ def _styles(experiment: Experiment) -> tuple[dict[tuple[str, str], Style], dict[
             for index, (method, dashes, size) in enumerate(layers)
         }
         legend[OPTIMAL] = {"color": "black", "marker": "D"} | hollow
-        return {(each.group, each.method): legend[each.method] for each in experiment.curves}, legend
+        return {(each.group, each.method): legend[each.method] for each in curves}, legend
 
     styles, legend = {}, {}
-    for curve in experiment.curves:
+    for curve in curves:
         style = series_style(groups.index(curve.group))
         style["linestyle"] = ":" if curve.group == BENCHMARK else "-"
         legend[curve.method if curve.group == BENCHMARK else curve.group] = style

@@ -8,7 +8,7 @@ import pandas as pd
 
 from allocator._internal import Floats
 from fl_sim._base._intervals import half_width
-from fl_sim._reproduce._experiments import ALL, ZHOU, Experiment
+from fl_sim._reproduce._experiments import ALL, Experiment
 from fl_sim._reproduce._measure import MEASURES, Row
 
 
@@ -29,8 +29,12 @@ class Results:
         table.insert(5, "averaged", table.groupby(["group", "draw"])["feasible"].transform("all"))
         return cls(experiment, table)
 
-    def draws(self, measure: str, group: str = ALL, method: str = ZHOU) -> Floats:
-        """One curve, with a row a value and one column per draw. Draws that are not averaged are NaN."""
+    def draws(self, measure: str, group: str = ALL, method: str | None = None) -> Floats:
+        """One curve, by default the algorithm's, with one row per value and one column per draw.
+
+        Draws that are not averaged are NaN.
+        """
+        method = method or self.experiment.algorithm
         curve = self.table[(self.table["group"] == group) & (self.table["method"] == method)]
         curve = curve.sort_values([self.experiment.variable, "draw"])
         found = np.array(curve[measure].where(curve["averaged"]), dtype=float)

@@ -10,6 +10,7 @@ from fl_sim._base._intervals import half_width
 
 # A smaller relative difference is rounding, or a solver's tolerance.
 TIE = 1e-6
+FAILS = "fails"
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,9 @@ class Verdict:
 
     @property
     def word(self) -> str:
+        """A claim is about all its comparisons, such as every weight, so one against it is enough."""
         if self.contradicted:
-            return "holds in part" if self.supported else "fails"
+            return FAILS
         return "undecided" if self.open else "holds"
 
 

@@ -19,7 +19,8 @@ def reproduce(
     """Redraw the paper's figures beside the optimum, and test its claims.
 
     The figures are: 1 power, 2 frequency, 3 devices, 4 radius, 5 iterations,
-    6 samples, 7 joint, 8 scheme1, 9 convergence, 10 frontier, 11 distance.
+    6 samples, 7 joint, 8 scheme1, 9 convergence, 10 frontier, 11 distance,
+    12 full-band, 13 models, 14 wide-cell, 15 high-power, 16 wide-frequency.
     """
     from fl_sim._base._errors import UserError
     from fl_sim._base._folders import new_folder

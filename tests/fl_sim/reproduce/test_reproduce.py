@@ -18,7 +18,7 @@ from fl_sim._reproduce._experiments import EXPERIMENTS, chosen_experiments
 from fl_sim._reproduce._measure import cell_seed, measure_draw
 from fl_sim._reproduce._results import Results
 from fl_sim._reproduce._run import write_results
-from fl_sim._reproduce._verdicts import judge
+from fl_sim._reproduce._verdicts import Verdict, judge
 from strategies import Fleet
 
 DRAWS = 3
@@ -43,6 +43,17 @@ def test_every_figure_has_its_files_and_none_beats_the_optimum(folder, experimen
     assert (summary["excess_percent"] > -1e-6).all()
 
 
+def direct_energies_j(
+    method, options, devices=50, radius_m=250, passes=5000, rounds=400, payload_bits=28.1e3, **fields
+):
+    fleets = [Fleet.random(devices, seed=cell_seed(0, draw), radius_m=radius_m) for draw in range(DRAWS)]
+    problems = [
+        Problem(gain=fleet.gain, cycles=passes * fleet.cycles_per_sample, payload_bits=payload_bits, **fields)
+        for fleet in fleets
+    ]
+    return [rounds * solve(problem, method, **options).energy_j for problem in problems]
+
+
 @pytest.mark.parametrize(
     ("stem", "group", "value", "changes"),
     [
@@ -54,22 +65,89 @@ def test_every_figure_has_its_files_and_none_beats_the_optimum(folder, experimen
         ("06-samples", "w1 = 0.5", 100, {"passes": 10 * 100}),
         ("07-joint", "all", 200, {"p_max_w": 0.01, "energy_weight": 1, "deadline_s": 0.5}),
         ("08-scheme1", "T = 100 s", 12, {"energy_weight": 1, "deadline_s": 0.25}),
-        ("10-frontier", "6.4 Mbit", 0.9, {"payload_bits": 6.4e6, "energy_weight": 0.9}),
+        (
+            "10-frontier",
+            "6.4 Mbit",
+            0.9,
+            {"payload_bits": 32 * 199_210, "passes": 5000 * 879_200 / 31_360, "energy_weight": 0.9},
+        ),
         ("11-distance", "all", 251, {"payload_bits": 251e3}),
     ],
 )
 def test_a_point_equals_its_problems_solved_directly(folder, stem, group, value, changes):
-    def total_j(seed, devices=50, radius_m=250, passes=5000, rounds=400, payload_bits=28.1e3, **fields):
-        fleet = Fleet.random(devices, seed=seed, radius_m=radius_m)
-        cycles = passes * fleet.cycles_per_sample
-        problem = Problem(gain=fleet.gain, cycles=cycles, payload_bits=payload_bits, **fields)
-        return rounds * solve(problem, "zhou2022").energy_j
-
-    energies_j = [total_j(cell_seed(0, draw), **changes) for draw in range(DRAWS)]
+    energies_j = direct_energies_j("zhou2022", {}, **changes)
     row = pd.read_csv(folder / f"{stem}.csv", index_col=[0, 1, 2]).loc[group, "zhou2022", value]
     assert row["energy_j"] == pytest.approx(np.mean(energies_j))
     interval = stats.ttest_1samp(energies_j, 0).confidence_interval()
     assert (row["energy_j_low"], row["energy_j_high"]) == pytest.approx(tuple(interval))
+
+
+AT_200_S = {"p_max_w": 0.01, "energy_weight": 1, "deadline_s": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("stem", "point", "start", "changes"),
+    [
+        ("01-power", ("w1 = 0.9", "zhou2022 from B/N", 12), "full-band", {"energy_weight": 0.9}),
+        ("07-joint", ("all", "zhou2022 from B/2N", 200), "half-band", AT_200_S),
+        ("07-joint", ("all", "comm-only", 200), "half-band", AT_200_S),
+        ("07-joint", ("all", "comp-only", 200), "half-band", AT_200_S),
+        ("12-full-band", ("all", "comm-only from B/N", 200), "full-band", AT_200_S),
+        ("12-full-band", ("all", "comp-only from p_max/2 and B/N", 200), (0.005, 4e5), AT_200_S),
+        ("12-full-band", ("all", "comp-only from p_max/2 and B/2N", 200), (0.005, 2e5), AT_200_S),
+        (
+            "13-models",
+            ("logistic, 80 samples", "zhou2022 from B/N", 0.5),
+            "full-band",
+            {"passes": 800, "payload_bits": 32 * 7850},
+        ),
+        (
+            "14-wide-cell",
+            ("radius 500 m", "zhou2022 from B/N", 50),
+            "full-band",
+            {"radius_m": 500, "energy_weight": 0.1},
+        ),
+        (
+            "15-high-power",
+            ("all", "zhou2022 from B/2N", 20),
+            "half-band",
+            {"p_max_w": 0.1, "energy_weight": 1, "deadline_s": 0.375},
+        ),
+    ],
+)
+def test_a_curve_has_the_start_that_its_figure_names(folder, stem, point, start, changes):
+    energies_j = direct_energies_j(point[1].split()[0], {"start": start}, **changes)
+    row = pd.read_csv(folder / f"{stem}.csv", index_col=[0, 1, 2]).loc[point]
+    assert row["energy_j"] == pytest.approx(np.mean(energies_j))
+
+
+def test_from_the_full_band_the_algorithm_is_computation_only(folder):
+    energies_j = pd.read_csv(folder / "12-full-band-draws.csv").groupby("method")["energy_j"].apply(list)
+    assert energies_j["zhou2022 from B/N"] == pytest.approx(energies_j["comp-only from B/N"], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("statement", "word"),
+    [
+        ("The algorithm uses less energy than Scheme 1", "not testable"),
+        ("Its lead over Scheme 1 grows as the deadline tightens", "not testable"),
+        ("The lowest curve of time, w1 = 0.1, rises slightly instead", "not reproduced at our reading"),
+        (
+            "At every other weight and f_max the algorithm is faster than the benchmark",
+            "not reproduced at our reading",
+        ),
+        ("From B/2N, communication only uses less energy than computation only", "fails"),
+        ("From B/2N, joint optimisation uses less energy than computation only", "holds"),
+        ("From B/N, joint optimisation uses less energy than computation only", "fails"),
+        ("Computation only uses less energy with B/2N than with B/N", "fails"),
+    ],
+)
+def test_clear_verdicts_need_few_draws(folder, statement, word):
+    for page in (folder / "claims.md", DOCS / "paper.md"):
+        (line,) = (
+            line for line in page.read_text(encoding="utf-8").splitlines() if f"| {statement} |" in line
+        )
+        assert line.endswith(f"| **{word}** |")
 
 
 def test_every_claim_is_judged_and_documented(folder):
@@ -133,7 +211,21 @@ def test_verdicts_follow_the_paired_t_test():
         expected = "undecided" if test.pvalue > 0.05 else "holds" if test.statistic > 0 else "fails"
         assert judge((base, other)).word == expected
     assert judge((base, base * (1 + 1e-12))).word == "fails"
-    assert judge((base, np.array([base + 1, base - 1]))).word == "holds in part"
+
+
+def test_one_weight_against_a_claim_makes_it_fail():
+    base = np.linspace(10, 20, 6)
+    unclear = base + np.resize([1, -1], 6)
+    assert judge((base, np.array([base + 1] * 5))).word == "holds"
+    assert judge((base, np.array([base + 1] * 4 + [unclear]))).word == "undecided"
+    assert judge((base, np.array([base + 1] * 4 + [base - 1]))).word == "fails"
+    assert judge((base, base + 1), (base, unclear), (base, base - 1)).word == "fails"
+
+
+def test_only_a_failure_is_put_down_to_our_reading():
+    (claim,) = (claim for claim in CLAIMS if claim.statement.startswith("At 150 s"))
+    verdicts = (Verdict(1, 0, 0), Verdict(0, 0, 1), Verdict(0, 1, 0))
+    assert list(map(claim.word, verdicts)) == ["holds", "undecided", "not reproduced at our reading"]
 
 
 def test_figures_are_chosen_by_number_or_name():
@@ -143,7 +235,7 @@ def test_figures_are_chosen_by_number_or_name():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"figures": ["12"]}, "no figure '12'.*11 distance"),
+        ({"figures": ["17"]}, "no figure '17'.*11 distance"),
         ({"draws": 0}, "--draws"),
         ({"seed": -1}, "--seed"),
         ({"jobs": 0}, "--jobs"),
