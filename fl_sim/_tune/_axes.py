@@ -37,7 +37,9 @@ _RESERVED = {
     "rounds": "It is only a limit, since a run stops once it holds the target",
     "stop.accuracy": "Give the target with --accuracy",
     "stop.hold-rounds": "Give it with --hold-rounds",
-    "data.validation-samples": "All trials must be scored alike",
+    **dict.fromkeys(
+        ("data.validation-samples", "train.metric", "train.metric-goal"), "All trials must be scored alike"
+    ),
 }
 _EXAMPLES = "such as train.learning-rate=0.01..3 or selection.name=random,price-aware"
 _LOG_FROM_RATIO = 4
@@ -93,18 +95,18 @@ class Axis:
 
 def default_axes(resolved: Settings, most_samples: int, has_time_limit: bool) -> list[Axis]:
     """Those that apply to these settings. `most_samples` are the largest device's."""
-    values, devices = resolved.flat(), resolved.fleet.devices or 1
-    rate, steps = values["train.learning-rate"], values.get("train.local-steps")
+    train, devices = resolved.train, resolved.fleet.devices or 1
+    rate, steps = train.learning_rate or 0.0, train.local_steps
     ranges: dict[str, tuple[Any, Any]] = {}
     if steps:
         ranges["train.local-steps"] = 1, max(4 * steps, 50)
     else:
-        ranges["train.local-iterations"] = 1, max(values["train.local-iterations"], 10)
-    ranges[BATCH] = min(8, max(most_samples // 8, 1)), most_samples
+        ranges["train.local-iterations"] = 1, max(train.local_iterations, 10)
+    ranges[BATCH] = min(8, max(most_samples // 8, 2)), most_samples
     ranges["train.learning-rate"] = float(f"{rate / 25:.2g}"), float(f"{rate * 4:.2g}")
     if not is_import_path(resolved.selection.name):
         ranges[COHORT] = max(min(devices // 25, 10), 1), min(devices, resolved.selection.pool or devices)
-    if resolved.radio.payload_bits is None and not is_import_path(values.get("compression.name", "")):
+    if resolved.radio.payload_bits is None and resolved.compression.name is None:
         ranges[BITS] = 2, _MOST_QUANTISED_BITS
     if resolved.aggregation.name in ("fedavg", "fedavgm"):
         ranges[MOMENTUM] = 0.0, 0.95

@@ -16,7 +16,16 @@ from fl_sim._settings._settings_io import load_settings, settings_from, updated,
 from fl_sim._store._identity import run_identity
 from fl_sim._store._runs import load_run
 from fl_sim._study._own_code import OwnCode
-from fl_sim._tune._axes import BATCH, WEIGHT, Axis, default_axes, is_switched_off, parse_axis, switched_on
+from fl_sim._tune._axes import (
+    BATCH,
+    COHORT,
+    WEIGHT,
+    Axis,
+    default_axes,
+    is_switched_off,
+    parse_axis,
+    switched_on,
+)
 
 # Settings by their dotted keys, which replace those of the start.
 Choice = dict[str, Any]
@@ -159,9 +168,10 @@ def checked_task(request: Request) -> Task:
         raise UserError("--set has fixed every axis, so there is nothing to tune. Add one with --vary.")
     values = start.flat()
     switches = switched_on([*axes, *fixed], values, [*fixed, *axes])
+    cohort = {COHORT: axes[COHORT].values[-1]} if COHORT in axes else {}
     for axis in own_axes.values():
         for value in axis.values:
-            _check_value(on_cpu.flat() | switches, axis.key, value)
+            _check_value(on_cpu.flat() | switches | cohort, axis.key, value)
     varies_data = any(key.startswith(("data.name", "data.dir", "data.options")) for key in axes)
     checksums = {False: experiment.dataset.checksum, True: validated.dataset.checksum}
     code = OwnCode()
@@ -230,9 +240,9 @@ def _own_axes(texts: Sequence[str], start: Settings, fixed: Mapping[str, Any]) -
 def _check_value(values: Mapping[str, Any], key: str, value: Any) -> None:
     from fl_sim._simulation._runner import new_experiment
 
-    # The search keeps the cohort within the fleet, and the default of 10 may not be.
-    cohort = {"selection.count": 1}
     try:
-        new_experiment(settings_from({**values, **cohort, key: value}))
+        train = new_experiment(settings_from({**values, key: value})).settings.train
     except ValueError as error:
-        raise UserError(f"--vary lets {key} be {value!r}, which cannot run: {error}") from None
+        raise UserError(f"With the ranges of --vary, a trial cannot run: {error}") from None
+    if key == "train.loss" and train.metric_name != settings_from(values).train.metric_name:
+        raise UserError("With --vary train.loss, the metric would change along with it. Set train.metric.")

@@ -31,6 +31,12 @@ def test_a_file_gives_the_start_and_set_fixes_an_axis(tmp_path):
     assert (task.goal.target, task.goal.hold_rounds, task.start["rounds"]) == (0.7, 5, 500)
 
 
+def test_local_work_is_counted_in_steps_if_the_settings_do_so(tmp_path):
+    (tmp_path / "c.toml").write_text("train.local-steps = 20")
+    searched = ranges(task_of(config=tmp_path / "c.toml"))
+    assert searched["train.local-steps"] == (1, 80) and "train.local-iterations" not in searched
+
+
 def test_axes_that_cannot_apply_are_left_out():
     task = task_of({"radio.payload-bits": 1000, "aggregation.name": "fedadam", "selection.name": "all"})
     assert not task.switches

@@ -3,7 +3,7 @@
 import pytest
 
 import fl_sim
-from fl_sim._base._errors import UserError
+from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._settings._settings_io import load_settings
 from fl_sim._store._run_folder import read_settings
 from tests.fl_sim.training import summary, train
@@ -111,6 +111,20 @@ def test_an_own_model_on_phones_trains_where_repricing_refuses(tune, workers):
     assert (
         read_settings(kept).flat()["model.options.width"] in (3, 6) and summary(kept)["cost_model"] != "paper"
     )
+
+
+def test_a_metric_that_is_better_when_lower_is_tuned_over_local_steps(tune, capsys):
+    own = {"data.name": f"{PARTS}:lines_by_device", "fleet.devices": "", "data.samples-per-device": ""}
+    own |= {"train.loss": "mse", "train.optimizer": "adam", "train.learning-rate": 0.1, WEIGHT: 0.5}
+    with pytest.warns(RunWarning):
+        tuned = tune(
+            own | {"selection.name": "all"}, trials=2, accuracy=1.5, vary=["train.local-steps=2..20"]
+        )
+    assert tuned.is_met and "mse" in capsys.readouterr().out
+    for row in tuned.table("confirmation").itertuples():
+        run = fl_sim.load_run(tuned.folder / row.folder)
+        assert run.rounds["accuracy"].iloc[-2:].max() == row.accuracy_held <= 1.5
+        assert run.summary["data"]["train_samples"] == 90
 
 
 def test_a_fault_in_every_trial_ends_the_tuning_with_its_message(tune):
