@@ -26,6 +26,7 @@ if not TYPE_CHECKING:  # so that a type checker still finds a misspelt name
     def __getattr__(name: str) -> Any:
         if name not in _MODULE_OF:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        import_module(f"{__name__}._base._name_clash").refuse_name_clash()
         return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 

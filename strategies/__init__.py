@@ -1,5 +1,6 @@
 """Allocate wireless resources in any Flower app, and account for its energy and time."""
 
+from strategies import _name_clash  # noqa: F401  # first, since the others import allocator
 from strategies._cell._channel import Channel, ChannelEstimate, RadioChannel, TraceChannel
 from strategies._cell._fleet import Fleet
 from strategies._flower._client_fn import with_accounting

@@ -17,9 +17,13 @@ from strategies._cell._fleet_devices import cost_model, problem_fields
 from strategies._cell._fleet_hardware import DRAWS
 from strategies._files._checks import is_number
 from strategies._files._csv_text import escape, unescape
+from strategies._files._fleet_file import DrawnPositionsWarning
+from strategies._files._formats._archives import input_bytes
 from strategies._files._hardware._file import HardwareFile, built_in_name
 from strategies._files._numbers import MINUS_SIGNS, readings
+from strategies._files._signal_logs import Log, read_logs
 from strategies._files._text import MEGABYTE, quoted, read_text
+from strategies._files._trace_file import trace_of
 from strategies._files._unit_checks import UNIT_CHECKS, UnitCheck, above, between, failed_unit_checks
 from strategies._flower._arrays import NUMPY_STYPE, record_of, values_of
 from strategies._flower._flower_internals import entries, filled, records_of
@@ -59,8 +63,10 @@ __all__ = [
     "UNIT_CHECKS",
     "UPLOAD_BITS_METRIC",
     "CyclesBasis",
+    "DrawnPositionsWarning",
     "DryRun",
     "HardwareFile",
+    "Log",
     "OptionUnitWarning",
     "RoundAccount",
     "Row",
@@ -81,10 +87,12 @@ __all__ = [
     "file_header",
     "filled",
     "hardware_files",
+    "input_bytes",
     "is_number",
     "last_account",
     "problem_fields",
     "quoted",
+    "read_logs",
     "read_text",
     "readings",
     "record_of",
@@ -93,6 +101,7 @@ __all__ = [
     "scalar_event",
     "summary_event",
     "text_event",
+    "trace_of",
     "unescape",
     "upload_bits",
     "values_of",

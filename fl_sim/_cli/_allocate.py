@@ -23,6 +23,7 @@ from allocator._internal import (
 from fl_sim._base._errors import UserError
 from fl_sim._settings._cell import build_method, method_options, problem_options
 from fl_sim._settings._fleet import ModelWork, build_fleet
+from fl_sim._settings._idle_settings import warn_of_idle_settings
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import DEFAULTS, known_key, settings_from
 from strategies import Fleet
@@ -55,6 +56,10 @@ HONOURED = (
     "radio.bandwidth-mhz",
     "radio.noise-dbm-per-hz",
     "radio.payload-bits",
+    "fleet.shape",
+    "fleet.radius-m",
+    "fleet.shadowing-db",
+    "radio.reference-power-dbm",
     "radio.path-loss-1km-db",
     "radio.path-loss-exponent",
     "train.local-iterations",
@@ -146,7 +151,7 @@ class FleetAllocation:
         return [name for name in is_at if is_at[name]]
 
 
-def allocate_fleet(path: Path, overrides: Mapping[str, Any]) -> FleetAllocation:
+def allocate_fleet(path: Path | None, overrides: Mapping[str, Any]) -> FleetAllocation:
     settings = _settings(path, overrides)
     fleet = build_fleet(settings, ModelWork())
     samples = fleet.samples
@@ -154,6 +159,7 @@ def allocate_fleet(path: Path, overrides: Mapping[str, Any]) -> FleetAllocation:
         samples = np.full(len(fleet), float(settings.data.samples_per_device or _paper.SAMPLES))
     elif settings.data.samples_per_device is not None:
         raise UserError(f"{path} gives every device's samples. Unset data.samples-per-device.")
+    warn_of_idle_settings(settings, fleet)
     problem = Problem(
         gain=fleet.gain,
         cycles=_cost.round_cycles(settings.train.local_iterations, fleet.cycles_per_sample, samples),
@@ -188,14 +194,18 @@ def _downlink_s(settings: Settings, problem: Problem) -> float:
     return time_s
 
 
-def _settings(path: Path, overrides: Mapping[str, Any]) -> Settings:
+def _settings(path: Path | None, overrides: Mapping[str, Any]) -> Settings:
     values = {known_key(key): value for key, value in overrides.items()}
     for key in values:
-        if key not in HONOURED and str(values[key]).lower() != str(DEFAULTS[key]).lower():
+        if (
+            key not in HONOURED
+            and not key.startswith("allocation.options.")
+            and str(values[key]).lower() != str(DEFAULTS[key]).lower()
+        ):
             instead = next((text for start, text in _INSTEAD.items() if key.startswith(start)), "Unset it")
             raise UserError(
-                f"allocate cannot honour {key}: it prices one round at the file's gains, with every device "
-                f"and no model. {instead}, or use `fl-sim run --set fleet.file={path}`."
+                f"allocate cannot honour {key}: it prices one round at the mean gains, with every device and "
+                f"no model. {instead}, or use `fl-sim run{f' --set fleet.file={path}' if path else ''}`."
             )
     return settings_from(values | {"fleet.file": path})
 

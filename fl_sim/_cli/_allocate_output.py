@@ -10,6 +10,7 @@ from rich.cells import cell_len
 
 from allocator._internal import ratio_to_db, w_to_dbm
 from fl_sim._cli._allocate import FleetAllocation
+from fl_sim._settings._fleet import has_placed_devices
 from fl_sim._store._cost_models import COST_MODELS, cost_model_of
 from strategies._internal import escape
 
@@ -29,6 +30,12 @@ def assumptions(result: FleetAllocation) -> str:
         f"Radio:    {radio.bandwidth_mhz:g} MHz, noise {radio.noise_dbm_per_hz:g} dBm/Hz, no fading.",
         f"Upload:   {problem.payload_bits[0] / 1e3:,.10g} kbit. {source} radio.payload-bits.",
     ]
+    if not has_placed_devices(settings, result.fleet):
+        cell = settings.fleet
+        lines.append(
+            f"Cell:     {len(problem):,} devices placed at random in a {cell.shape} of radius "
+            f"{cell.radius_m:g} m, with {cell.shadowing_db:g} dB of shadowing (seed {settings.seed})."
+        )
     if radio.downlink:
         lines.append(
             f"Downlink: a model of the upload's size, at {radio.downlink_power_dbm:g} dBm, takes "
@@ -41,10 +48,8 @@ def assumptions(result: FleetAllocation) -> str:
     lines.append(f"Work:     {settings.train.local_iterations:,} local iterations over {samples}.")
     if drawn := result.drawn_cycles:
         least, most = settings.fleet.cycles_per_sample_min, settings.fleet.cycles_per_sample_max
-        lines.append(
-            f"Cycles:   not in the file for {drawn:,} of {len(problem):,}, so drawn from {least:,g} to "
-            f"{most:,g} per sample (seed {settings.seed})."
-        )
+        why = f"not in the file for {drawn:,} of {len(problem):,}, so " if settings.fleet.file else ""
+        lines.append(f"Cycles:   {why}drawn from {least:,g} to {most:,g} per sample (seed {settings.seed}).")
     return "\n".join(lines)
 
 

@@ -1,11 +1,15 @@
 """The `fl-sim` command."""
 
+import io
 import os
 import sys
+from typing import Annotated
 
 import typer
 
+from fl_sim._base._name_clash import refuse_name_clash
 from fl_sim._cli._commands.allocate import allocate
+from fl_sim._cli._commands.init import init
 from fl_sim._cli._commands.report import report
 from fl_sim._cli._commands.reprice import reprice
 from fl_sim._cli._commands.reproduce import reproduce
@@ -20,11 +24,32 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run, resume, sweep, tune, reprice, report, allocate, reproduce):
+for command in (run, resume, sweep, tune, reprice, report, allocate, reproduce, init):
     app.command()(command)
 
 
+def _print_version(is_wanted: bool) -> None:
+    if is_wanted:
+        from importlib.metadata import version
+
+        typer.echo(f"fl-sim {version('fl-sim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version and exit.", callback=_print_version, is_eager=True),
+    ] = False,
+) -> None:
+    refuse_name_clash()
+
+
 def main() -> None:
+    # Redirected on Windows, the output is in a code page that lacks most letters of users' labels.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with plain_warnings():
             app()

@@ -10,6 +10,7 @@ from fl_sim._base._errors import UserError
 from fl_sim._settings._fleet import ModelWork
 from fl_sim._settings._own_cell import OwnCell
 from fl_sim._settings._settings import Settings, is_import_path
+from fl_sim._settings._trace import trace_channel
 from strategies import (
     BestChannel,
     Channel,
@@ -22,7 +23,6 @@ from strategies import (
     RadioChannel,
     RandomSelection,
     Selection,
-    TraceChannel,
 )
 
 _IGNORE_THE_WEIGHT = ("full-speed", "random-frequency", "random-power")
@@ -108,13 +108,7 @@ def _channel(settings: Settings, fleet: Fleet) -> Channel:
             correlation=radio.correlation,
             speed_m_per_round=settings.fleet.speed_m_per_round,
         )
-    trace = TraceChannel.from_csv(radio.trace, fleet, repeat=radio.trace_repeat)
-    if len(trace.gain) < settings.rounds and not radio.trace_repeat:
-        raise UserError(
-            f"{radio.trace} has {len(trace.gain)} rounds, and the run has {settings.rounds}. "
-            "Lower rounds, or set radio.trace-repeat=true."
-        )
-    return trace
+    return trace_channel(settings, fleet)
 
 
 def _selection(settings: Settings, devices: int, work: ModelWork) -> Selection | None:

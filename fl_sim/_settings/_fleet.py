@@ -3,6 +3,8 @@
 import dataclasses
 import hashlib
 import math
+import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,11 +14,13 @@ import numpy as np
 from allocator._internal import _paper, dbm_to_w, w_to_dbm
 from fl_sim._base._errors import UserError
 from fl_sim._settings._settings import FleetSettings, Settings
+from fl_sim._settings._trace import logged_devices
 from strategies import Fleet
 from strategies._internal import (
     DRAWS,
     REFERENCE_FLOPS_PER_SAMPLE,
     CyclesBasis,
+    DrawnPositionsWarning,
     HardwareFile,
     _keyed_random,
     built_in_name,
@@ -44,6 +48,7 @@ def build_fleet(settings: Settings, work: ModelWork) -> Fleet:
         "seed": settings.seed,
         "radius_m": chosen.radius_m,
         "shape": chosen.shape,
+        "shadowing_db": chosen.shadowing_db,
         "cycles_per_sample": (chosen.cycles_per_sample_min * scale, chosen.cycles_per_sample_max * scale),
         "hardware": chosen.hardware,
         "path_loss_1km_db": settings.radio.path_loss_1km_db,
@@ -52,9 +57,17 @@ def build_fleet(settings: Settings, work: ModelWork) -> Fleet:
         "battery_j": chosen.battery_j or math.inf,
     }
     if chosen.file is None:
-        fleet = Fleet.random(chosen.devices or _paper.DEVICES, shadowing_db=chosen.shadowing_db, **common)
+        fleet = Fleet.random(**_size_and_names(settings), **common)
     else:
-        fleet = Fleet.from_csv(chosen.file, _hardware_paths=files_named_in(chosen.file), **common)
+        with warnings.catch_warnings() if settings.radio.trace else nullcontext():
+            if settings.radio.trace:  # which gives every gain
+                warnings.simplefilter("ignore", DrawnPositionsWarning)
+            fleet = Fleet.from_csv(
+                chosen.file,
+                reference_power_dbm=settings.radio.reference_power_dbm,
+                _hardware_paths=files_named_in(chosen.file),
+                **common,
+            )
         if chosen.devices not in (None, len(fleet)):
             raise UserError(
                 f"fleet.devices is {chosen.devices}, but {chosen.file} has {len(fleet)}. Unset it."
@@ -72,6 +85,32 @@ def build_fleet(settings: Settings, work: ModelWork) -> Fleet:
     return dataclasses.replace(
         fleet, _cycles_basis=CyclesBasis(drawn, work.flops_per_sample, is_counted=True)
     )
+
+
+def _size_and_names(settings: Settings) -> dict[str, Any]:
+    """A trace gives both, unless it only numbers its devices from 0."""
+    if settings.radio.trace is None:
+        return {"devices": settings.fleet.devices or _paper.DEVICES}
+    labels = logged_devices(settings.radio)
+    is_numbered = all(map(str.isdecimal, labels)) and not labels[0].strip("0")
+    devices = settings.fleet.devices or (
+        len({label.lstrip("0") for label in labels}) if is_numbered else len(labels)
+    )
+    if devices > len(labels):
+        raise UserError(
+            f"fleet.devices is {devices}, but {settings.radio.trace} has logs of {len(labels)}. "
+            "Unset it, or add logs."
+        )
+    return {"devices": devices, "names": None if is_numbered else labels[:devices]}
+
+
+def has_placed_devices(settings: Settings, fleet: Fleet) -> bool:
+    """Whether a fleet file says where they are, or what their gains are."""
+    chosen = settings.fleet
+    if chosen.file is None or fleet.position_m is None:
+        return chosen.file is not None
+    drawn = Fleet.random(len(fleet), seed=settings.seed, radius_m=chosen.radius_m, shape=chosen.shape)
+    return not np.array_equal(fleet.position_m, np.asarray(drawn.position_m))
 
 
 def own_p_max_dbm(fleet: Fleet) -> float | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from allocator._internal import _paper
 from fl_sim._base._errors import RunWarning
-from fl_sim._settings._fleet import own_p_max_dbm
+from fl_sim._settings._fleet import has_placed_devices, own_p_max_dbm
 from fl_sim._settings._options import OPTION_TABLES
 from fl_sim._settings._settings import Settings, is_import_path
 from fl_sim._settings._settings_io import DEFAULTS
@@ -39,7 +39,10 @@ def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
         if values[switch] not in choices
     }
     if settings.radio.trace is None:
-        reasons["radio.trace-repeat"] = "without radio.trace"
+        of_trace = ("radio.trace-repeat", "radio.signal-column", "radio.missing-readings")
+        reasons |= dict.fromkeys(of_trace, "without radio.trace")
+        if settings.fleet.file is None:
+            reasons["radio.reference-power-dbm"] = "without radio.trace or fleet.file"
         if settings.radio.fading == "none" and not (
             settings.fleet.speed_m_per_round or settings.radio.channel
         ):
@@ -59,8 +62,12 @@ def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
     if settings.radio.trace is not None or fleet.position_m is None:
         law = ("radio.path-loss-1km-db", "radio.path-loss-exponent")
         reasons |= dict.fromkeys(law, "where a file gives the gains")
-    if settings.fleet.file is not None:
+    if has_placed_devices(settings, fleet):
         reasons["fleet.shadowing-db"] = "on the devices of a fleet file"
+        if not settings.fleet.speed_m_per_round:
+            reasons |= dict.fromkeys(
+                ("fleet.shape", "fleet.radius-m"), "on a fleet file's devices, unless they move"
+            )
     if fleet.samples is not None:
         reasons |= dict.fromkeys(("data.samples-per-device", "data.size-spread"), "beside the file's samples")
     for part, table in OPTION_TABLES.items():

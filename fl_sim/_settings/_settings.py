@@ -129,6 +129,9 @@ class Radio(_Section):
     correlation: Annotated[float, Field(ge=0, le=0.999999)] = 0.0
     trace: Path | None = None
     trace_repeat: bool = False
+    reference_power_dbm: PowerDbm | None = None
+    signal_column: str | None = None
+    missing_readings: Literal["hold", "interpolate", "skip", "error"] = "hold"
     estimate_delay_rounds: Annotated[int, Field(ge=0, le=MAX_ROUNDS)] = 0
     estimate_error_db: Decibels = 0.0
     fade_margin_db: Decibels = 0.0

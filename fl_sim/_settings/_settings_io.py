@@ -3,7 +3,6 @@
 import re
 import reprlib
 from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args
 
@@ -11,6 +10,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from fl_sim._base._errors import UserError
+from fl_sim._settings._hints import hint
 from fl_sim._settings._options import checked_option, is_option, option_from_text, option_key
 from fl_sim._settings._setting_units import check_units
 from fl_sim._settings._settings import Settings
@@ -24,7 +24,6 @@ MAX_TOML_BYTES = MEGABYTE
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 120
 _QUOTES = ('""', "''", "\u201c\u201d", "\u2018\u2019")
-_UNIT = re.compile(r"-(?:[kmg]?hz|dbm?|m?w|k?m|m?s|k?j|[km]?bits|bytes)(?:-per-\w+)?$")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -70,15 +69,8 @@ def known_key(key: str) -> str:
         return option
     if inside := [known for known in DEFAULTS if known.startswith(f"{plain}.")]:
         raise UserError(f"{quoted(key)} is a section, not a setting. Did you mean {inside[0]!r}?")
-    same_end = [known for known in DEFAULTS if _quantity(known) == _quantity(plain)]
-    nearest = get_close_matches(plain[:100], same_end or DEFAULTS, n=1, cutoff=0.0)[0]
-    unit, given_unit = (found[0] if (found := _UNIT.search(name)) else "" for name in (nearest, plain))
-    advice = "Mind its unit. " if unit and given_unit and unit != given_unit else ""
-    if same_end and "." in plain and "." not in nearest:
-        advice = "In a file, it goes above the first [section]. "
     raise UserError(
-        f"There is no setting {quoted(key)}. Did you mean {nearest!r}? {advice}"
-        "docs/settings.md lists them all."
+        f"There is no setting {quoted(key)}. {hint(plain, DEFAULTS)}docs/settings.md lists them all."
     )
 
 
@@ -137,11 +129,6 @@ def to_toml(values: Mapping[str, Any]) -> str:
 
 def _plain(key: str) -> str:
     return ".".join(re.sub(r"[\s_]+", "-", part.strip()) for part in key.lower().split("."))
-
-
-def _quantity(key: str) -> str:
-    """A key without its section and its unit."""
-    return _UNIT.sub("", key.rpartition(".")[2])
 
 
 def refuse_doubles(tables: Mapping[str, Any]) -> None:

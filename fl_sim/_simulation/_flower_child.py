@@ -3,39 +3,22 @@
 import json
 import os
 import sys
-import threading
 import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import psutil
+from fl_sim._base._processes import end_with_parent
 
 # Flower polls each node ten times a second, so more nodes than this only cost time.
 _MAX_NODES = 1000
 
 
-def _end_with_parent() -> None:
-    sys.stdin.read()
-    while children := [c for c in psutil.Process().children(recursive=True) if _is_running(c)]:
-        for process in children:
-            with suppress(psutil.Error):
-                process.kill()
-        psutil.wait_procs(children, timeout=0.2)
-    os._exit(0)
-
-
-def _is_running(process: psutil.Process) -> bool:
-    with suppress(psutil.Error):
-        return bool(process.status() != psutil.STATUS_ZOMBIE)
-    return False
-
-
 def _serve() -> None:
-    folder = Path(json.loads(sys.stdin.readline()))
+    folder = Path(sys.argv[2])
     reports = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    end_with_parent(int(sys.argv[1]))
 
     def tell(kind: str, content: Any = None) -> None:
         with suppress(BrokenPipeError):

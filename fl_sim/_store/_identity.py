@@ -10,6 +10,7 @@ from fl_sim._settings._fleet import files_named_in, hardware_file
 from fl_sim._settings._options import is_option
 from fl_sim._settings._settings import Settings
 from fl_sim._store._stopping import RESUMABLE_KEYS
+from strategies._internal import input_bytes
 
 _PACKAGES = ("fl-sim", "flwr", "torch", "numpy", "numba")
 
@@ -28,7 +29,7 @@ def run_identity(settings: Settings, data_checksum: str) -> dict[str, Any]:
 
 
 def _checksum(path: Path) -> str:
-    return f"{zlib.crc32(path.read_bytes()):08x}"
+    return f"{zlib.crc32(input_bytes(path)):08x}"
 
 
 def first_change(recorded: dict[str, Any], settings: Settings, data_checksum: str) -> str | None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +15,7 @@ from fl_sim._base._folders import new_folder
 from fl_sim._settings._fleet import files_named_in, hardware_copy, hardware_file
 from fl_sim._settings._settings import Settings
 from fl_sim._settings._settings_io import load_settings, to_toml
+from strategies._internal import input_bytes
 
 FORMAT_VERSION = 2
 CONFIG = "config.toml"
@@ -28,6 +28,7 @@ CHECKPOINTS = "checkpoints"
 LOCK = ".lock"
 # A run keeps its own copy of these, so that it still opens and resumes when the originals change.
 _INPUTS = {"fleet.file": "inputs/fleet.csv", "radio.trace": "inputs/trace.csv"}
+_OTHER_FORMS = (".xlsx", ".json", ".jsonl", ".zip", ".gz")
 _HARDWARE = "inputs/hardware"
 
 
@@ -64,7 +65,10 @@ def write_settings(folder: Path, settings: Settings) -> None:
     values = {key: value for key, value in settings.flat().items() if key != "out"}
     for key, kept in _INPUTS.items():
         if values[key]:
-            _keep_copy(Path(values[key]), folder / kept)
+            original = Path(values[key])
+            suffix = ".zip" if original.is_dir() else original.suffix.lower()
+            kept = kept.removesuffix(".csv") + suffix if suffix in _OTHER_FORMS else kept
+            _keep_copy(original, folder / kept)
             values[key] = kept
     if settings.fleet.file is not None:
         for name, path in files_named_in(settings.fleet.file).items():
@@ -80,7 +84,7 @@ def write_settings(folder: Path, settings: Settings) -> None:
 def _keep_copy(original: Path, copy: Path) -> None:
     if not copy.exists():
         copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(original, copy)
+        copy.write_bytes(input_bytes(original))
 
 
 def write_model(folder: Path, weights: dict[str, Any], data_name: str) -> None:

@@ -1,20 +1,17 @@
 """Workers on this machine. Each is a process of its own, so that one that is killed takes only its job along.
 
-A worker reads a job a line, and answers in lines of JSON. It ends when its input closes, as that does
-whenever the sweep ends, even by being killed.
+A worker reads one job per line, and answers in lines of JSON. It ends with the sweep, even a killed one.
 """
 
 import json
 import os
-import queue
 import subprocess
 import sys
 import threading
 from contextlib import suppress
 from dataclasses import asdict
 
-import psutil
-
+from fl_sim._base._processes import end_descendants, end_with_parent
 from fl_sim._study._job import Job, OnProgress, Outcome, do_job
 
 Process = subprocess.Popen[str]
@@ -66,7 +63,7 @@ class LocalWorkers:
 
     def _start(self) -> Process:
         process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
+            [sys.executable, "-P", "-m", __name__, str(os.getpid())],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
@@ -82,10 +79,7 @@ class LocalWorkers:
 def _end(process: Process) -> int:
     """Kill a worker with all that it started. A run survives that at any point."""
     if process.poll() is None:
-        with suppress(psutil.Error):
-            for descendant in psutil.Process(process.pid).children(recursive=True):
-                with suppress(psutil.Error):
-                    descendant.kill()
+        end_descendants(process.pid)
         process.kill()
     code = process.wait()
     for pipe in filter(None, (process.stdin, process.stdout)):
@@ -97,20 +91,14 @@ def _end(process: Process) -> int:
 def _serve() -> None:
     answers = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # a user's code may print
-    lines: queue.SimpleQueue[str] = queue.SimpleQueue()
-
-    def listen() -> None:
-        for line in os.fdopen(os.dup(0)):
-            lines.put(line)
-        os._exit(0)
+    end_with_parent(int(sys.argv[1]))
 
     def tell(answer: object) -> None:
         with suppress(BrokenPipeError):
             print(json.dumps(answer), file=answers)
 
-    threading.Thread(target=listen, daemon=True).start()
-    while True:
-        tell(asdict(do_job(Job(**json.loads(lines.get())), tell)))
+    for line in os.fdopen(os.dup(0)):
+        tell(asdict(do_job(Job(**json.loads(line)), tell)))
 
 
 if __name__ == "__main__":

@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-import ray
-
 from fl_sim._base._errors import UserError
+from fl_sim._base._needs_ray import require_ray
 from fl_sim._settings._fleet import files_named_in, hardware_copy
 from fl_sim._simulation._reprice import STAGING_PREFIX
 from fl_sim._store._run_folder import LOCK, locked
 from fl_sim._study._job import Job, OnProgress, Outcome, do_job
-from strategies._internal import HardwareFile, built_in_name, quoted
+from strategies._internal import HardwareFile, built_in_name, input_bytes, quoted
 
 Files = dict[str, bytes]
 
@@ -29,6 +28,7 @@ _POLL_S = 0.5
 
 def check_address(address: str) -> None:
     """Ray tries a dead address for many minutes, and takes some words as an order to start a cluster."""
+    require_ray("--ray-address", "leave it out to use this machine's cores")
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
         host, port = parts.hostname, parts.port
@@ -51,6 +51,8 @@ class RayWorkers:
     """Each job is a task of one CPU. By default as many run at once as the cluster has CPUs."""
 
     def __init__(self, address: str, count: int | None) -> None:
+        import ray
+
         try:
             with warnings.catch_warnings(action="ignore", category=FutureWarning):
                 ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
@@ -67,6 +69,8 @@ class RayWorkers:
         self._is_stopped = threading.Event()
 
     def do(self, job: Job, on_progress: OnProgress) -> Outcome:
+        import ray
+
         folder = Path(job.folder)
         try:
             travelling, files = _packed(job)
@@ -91,6 +95,8 @@ class RayWorkers:
         self._is_stopped.set()
 
     def close(self) -> None:
+        import ray
+
         ray.shutdown()
 
 
@@ -99,7 +105,7 @@ def _packed(job: Job) -> tuple[Job, Files]:
     files, settings = {}, dict(job.settings)
     for key in _INPUT_KEYS:
         if settings[key]:
-            files[key], settings[key] = Path(settings[key]).read_bytes(), key
+            files[key], settings[key] = input_bytes(settings[key]), key
     if job.settings["fleet.file"]:
         for name, path in files_named_in(Path(job.settings["fleet.file"])).items():
             files[hardware_copy(Path("fleet.file"), name).as_posix()] = path.read_bytes()
@@ -138,8 +144,10 @@ def _store(files: Files, folder: Path) -> None:
     with tempfile.TemporaryDirectory(prefix=STAGING_PREFIX, dir=folder.parent) as staging:
         _write(files, Path(staging, "new"))
         if folder.exists():
+            # Windows cannot rename a folder with an open file, so only check that nobody holds the lock.
             with locked(folder):
-                folder.rename(Path(staging, "old"))
+                pass
+            folder.rename(Path(staging, "old"))
         Path(staging, "new").rename(folder)
 
 

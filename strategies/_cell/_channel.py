@@ -12,8 +12,9 @@ from strategies._cell import _keyed_random
 from strategies._cell._fleet import Fleet, gain_at
 from strategies._cell._mobility import distance_after
 from strategies._files._checks import check_count, check_range
+from strategies._files._signal_logs import read_logs
 from strategies._files._text import FilePath
-from strategies._files._trace_file import read_trace
+from strategies._files._trace_file import MissingReadings, trace_of
 
 MAX_CORRELATION = 0.999999
 # A correlation below this is lost in rounding.
@@ -167,13 +168,26 @@ class TraceChannel:
         object.__setattr__(self, "gain", gain)
 
     @classmethod
-    def from_csv(cls, path: FilePath, fleet: Fleet, *, repeat: bool = False) -> "TraceChannel":
-        """Read the columns `round`, `device`, and `gain` or `gain_db`: one row for each device in each round.
+    def from_csv(
+        cls,
+        path: FilePath,
+        fleet: Fleet,
+        *,
+        repeat: bool = False,
+        reference_power_dbm: float | None = None,
+        missing_readings: MissingReadings = "hold",
+        signal_column: str | None = None,
+    ) -> "TraceChannel":
+        """Read measured gains or received powers, up to the end of the shortest log. See docs/files.md.
 
         Args:
-            path: The file. Its rounds count from 1.
+            path: A table with a row per device and round, one with a column per device, or a folder with
+                a log per device.
             fleet: The devices, which the file gives by their name or by their number from 0.
             repeat: Whether to start again after the last round.
+            reference_power_dbm: The power that was sent, in dBm, which turns RSRP or RSSI into a gain.
+            missing_readings: "hold" the reading before, "interpolate" in dB, "skip" the row, or "error".
+            signal_column: The column to read. One that fl-sim does not know is a received power in dBm.
 
         Example:
             >>> from pathlib import Path
@@ -182,7 +196,10 @@ class TraceChannel:
             >>> TraceChannel.from_csv("trace.csv", Fleet.random(1)).gain.tolist()
             [[1e-09], [3e-09]]
         """
-        return cls(read_trace(path, len(fleet), fleet.names or ()), repeat)
+        if reference_power_dbm is not None:
+            check_range("reference_power_dbm", reference_power_dbm, -100.0, 100.0)
+        logs = read_logs(path, reference_power_dbm, signal_column)
+        return cls(trace_of(path, logs, len(fleet), fleet.names or (), missing_readings, repeat).gain, repeat)
 
     def __call__(self, fleet: Fleet, devices: Ints, server_round: int, seed: int, /) -> Floats:
         rounds, columns = self.gain.shape

@@ -1,6 +1,7 @@
 """The devices of a cell: their mean channel gains, hardware, limits and batteries."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,7 +22,14 @@ from strategies._cell._fleet_hardware import (
     warn_of_idle_fields,
 )
 from strategies._files._checks import check_count, check_positive, check_range
-from strategies._files._fleet_file import fleet_columns, hardware_paths, read_fleet_table, warn_of_overridden
+from strategies._files._fleet_file import (
+    DrawnPositionsWarning,
+    fleet_columns,
+    hardware_paths,
+    measured_gain,
+    read_fleet_table,
+    warn_of_overridden,
+)
 from strategies._files._text import FilePath
 from strategies._files._unit_checks import warn_of_units
 
@@ -293,23 +301,27 @@ class Fleet:
         position_m: ArrayLike | None = None,
         path_loss_1km_db: float = PATH_LOSS_1KM_DB,
         path_loss_exponent: float = PATH_LOSS_EXPONENT,
+        shadowing_db: float = _paper.SHADOWING_DB,
+        reference_power_dbm: float | None = None,
         _hardware_paths: Mapping[str, Path] | None = None,
     ) -> "Fleet":
-        """The devices of a file with one row per device, and a column `distance_m`, `gain_db` or `gain`.
+        """The devices of a table with one row per device, as CSV, .xlsx or JSON. See docs/files.md.
 
-        The file may also give `device`, `hardware` and each numeric field of `Fleet`: see docs/files.md. The
-        arguments fill in what it leaves out. A distance places the device at a random bearing and, unless
-        the file gives the gain too, sets the path gain without shadowing.
+        The arguments fill in what it leaves out. A distance places the device at a random bearing and, unless
+        the file gives the gain too, sets the path gain without shadowing. With neither, the devices are
+        placed as by `random`, with a warning.
 
         Args:
             path: The fleet file. Hardware files that it names are relative to it.
-            seed: Decides the bearings, the cycles per sample and the phones.
+            seed: Decides the bearings or positions, the cycles per sample and the phones.
             radius_m: The radius in m of the cell in which devices move, or half the side of a square one.
             shape: "disc" or "square".
             cycles_per_sample: The least and the most cycles per sample, as for `random`.
             hardware: "paper", "phones" or the path of a hardware file, for devices whose row names none.
             position_m: x and y in m, shape (N, 2), for a file with no distances.
             path_loss_1km_db, path_loss_exponent: The law that turns a distance into a gain, as for `random`.
+            shadowing_db: The standard deviation of the shadowing in dB, for a file with no channel.
+            reference_power_dbm: The power that was sent, in dBm, which turns RSRP or RSSI into a gain.
             f_min_hz, f_max_hz, p_min_w, p_max_w, kappa, battery_j, samples, names, cpu_levels, cpu_static_w,
                 radio_circuit_w, amplifier_efficiency, base_w, radio_receive_w: As for `Fleet`.
 
@@ -336,6 +348,28 @@ class Fleet:
         elif tuple(cycles_per_sample) != _paper.CYCLES_PER_SAMPLE:
             chosen.append("cycles_per_sample")
         warn_of_overridden(table, chosen)
+        if (gain := measured_gain(table, reference_power_dbm)) is not None:
+            columns["gain"] = gain
+        if not columns.keys() & {"gain", "distance_m"}:
+            law: dict[str, Any] = {
+                "path_loss_1km_db": path_loss_1km_db,
+                "path_loss_exponent": path_loss_exponent,
+            }
+            if position_m is None:
+                cell = cls.random(
+                    len(table), seed=seed, radius_m=radius_m, shape=shape, shadowing_db=shadowing_db, **law
+                )
+                columns |= {"gain": cell.gain, "position_m": cell.position_m}
+                warnings.warn(
+                    f"{path} gives no channel, so its devices are placed at random in a {shape} of radius "
+                    f"{radius_m:g} m, with {shadowing_db:g} dB of shadowing. To place them yourself, add a "
+                    "column distance_m, path_loss_db or gain_db.",
+                    DrawnPositionsWarning,
+                    stacklevel=1,
+                )
+            else:
+                from_mast_m = np.hypot(*_checked_positions(position_m, len(table)).T)
+                columns["gain"] = np.minimum(gain_at(from_mast_m, path_loss_exponent, path_loss_1km_db), 1.0)
         if (distance_m := columns.pop("distance_m", None)) is not None:
             place = distance_m * _keyed_random.direction(seed, "bearing", 0, np.arange(len(table)))
             path_gain = gain_at(distance_m, path_loss_exponent, path_loss_1km_db)

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from allocator._internal import Floats, Ints
+from strategies._files._formats._tables import read_table
 from strategies._files._hardware._file import HardwareFile, built_in_name, may_name_hardware
 from strategies._files._quantities import QUANTITIES, column_of, required_values, si_values
-from strategies._files._table import Mask, Table, read_table
+from strategies._files._signal import CONVERSION, POWER_COLUMNS, gains_in
+from strategies._files._table import Mask, Table
 from strategies._files._text import FilePath
 
 MAX_HARDWARE_CHOICES = 1_000
@@ -20,15 +22,42 @@ _COMMENTED_OUT = re.compile(r"#(?! ?\d+$)")
 
 
 def read_fleet_table(path: FilePath, max_devices: int) -> Table:
-    table = read_table(path, ("device", "samples", "hardware", *QUANTITIES), max_devices)
+    table = read_table(path, ("device", "samples", "hardware", *QUANTITIES, *POWER_COLUMNS), max_devices)
+    table.refuse_near_misses()
+    if not table.cells:
+        raise ValueError(
+            f"{path} has no column that fl-sim knows. docs/files.md lists them, such as distance_m, "
+            "path_loss_db, samples and f_max_ghz."
+        )
+    if (voltage := column_of(table, "voltage_v")) and "battery_mah" not in table.cells:
+        table.unread[voltage] = table.cells.pop(voltage)
+    table.report_unread()
     texts = set(table.cells["hardware"].tolist()) - {""} if "hardware" in table.cells else ()
     if texts and not any(may_name_hardware(text, Path(path).parent) for text in texts):
         advice = "It names no hardware, so the column is not read. Give paper, phones or a file."
         table.warn("hardware", table.cells["hardware"] != "", advice)
         del table.cells["hardware"]
-    if "distance_m" not in table.cells and column_of(table, "gain") is None:
-        raise ValueError(f"{path} gives no channel. Add a column distance_m, gain_db or gain.")
     return table
+
+
+class DrawnPositionsWarning(UserWarning):
+    """A fleet file gives no channel, so its devices are placed at random."""
+
+
+def measured_gain(table: Table, reference_power_dbm: float | None) -> Floats | None:
+    """From a received power, where the file has one and nothing better."""
+    column = next((name for name in POWER_COLUMNS if name in table.cells), None)
+    if column is None or column_of(table, "gain"):
+        return None
+    if reference_power_dbm is None and column_of(table, "distance_m"):
+        warnings.warn(
+            f"{table.path}: {column} is not read, and the distances give the gains. {CONVERSION}",
+            stacklevel=1,
+        )
+        return None
+    gain = gains_in(table, column, reference_power_dbm)
+    table.refuse(column, np.isnan(gain), "That is no reading. Give one, or delete the row.")
+    return gain
 
 
 def hardware_groups(table: Table) -> dict[str, Ints]:
@@ -120,7 +149,7 @@ def _names(table: Table) -> list[str]:
         for index, name in enumerate(names):
             if first.setdefault(name, index) != index:
                 raise ValueError(
-                    f"{table.describe('device', index)}, as in row {table.rows[first[name]]}. "
+                    f"{table.describe('device', index)}, as in {table.row_word} {table.rows[first[name]]}. "
                     "Give each device one row and a name of its own."
                 )
     if names[-1].lower().rstrip(":") in _SUMMARY_NAMES:

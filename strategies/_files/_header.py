@@ -3,28 +3,18 @@
 import csv
 import itertools
 import re
-import unicodedata
-from collections.abc import Collection
 from dataclasses import dataclass
-from difflib import get_close_matches
 
+from strategies._files._column_names import ColumnNames, letters
 from strategies._files._numbers import readings
 from strategies._files._text import FilePath, quoted
 
-MAX_COLUMNS = 100
+MAX_COLUMNS = 2_000
 _MAX_TITLE_LINES = 100
-_LONGEST_HEADER = 20_000
+_LONGEST_HEADER = 100_000
 # A lone column counts as separated by tabs, which leaves its decimal commas whole.
 _SEPARATORS = ("\t", ",", ";", "|", " ")
 _LINE = re.compile(r"^.+$", re.MULTILINE)
-_BRACKET = re.compile(r"(.*)[(\[]([^(\[]*)[)\]]")
-_NO_UNIT = ("", "linear", "count")
-# Other words for the part of a column's name that stands before its unit.
-_OTHER_NAMES = {
-    "device": ("name", "devicename", "deviceid"),
-    "frequency": ("f", "freq", "clock", "speed", "cpufreq", "cpufrequency"),
-    "power": ("p", "cpupower"),
-}
 _NOT_READ = ("note", "comment", "remark")
 
 
@@ -42,16 +32,15 @@ class Header:
     end: int
 
 
-def find_header(path: FilePath, text: str, columns: Collection[str]) -> Header:
+def find_header(path: FilePath, text: str, known: ColumnNames) -> Header:
     """The header is the line near the top that names most columns. What stands above it is a title."""
-    known = _known(columns)
     lines = list(itertools.islice(_LINE.finditer(text), _MAX_TITLE_LINES))
     if not any(line[0].strip() for line in lines):
         raise ValueError(f"{path} is empty. Give a header and a row below it.")
 
     def merit(choice: tuple[re.Match[str], str]) -> tuple[int, bool, int]:
         cells = _split(choice[0][0], choice[1])
-        return len({_column(cell, known) for cell in cells} - {None}), choice[1] != " ", len(cells)
+        return len(set(map(known.column, cells[:MAX_COLUMNS])) - {None}), choice[1] != " ", len(cells)
 
     choices = list(itertools.product(lines, _SEPARATORS))
     line, separator = max(filter(lambda choice: _may_be_header(choice, known), choices), key=merit)
@@ -59,10 +48,14 @@ def find_header(path: FilePath, text: str, columns: Collection[str]) -> Header:
     if not merit((line, separator))[0]:
         line, separator = max(choices[: len(_SEPARATORS) - 1], key=merit)
         cells, row = _split(line[0], separator), text.count("\n", 0, line.start()) + 1
-        if not any(cells) or any(map(is_number, cells)):
-            raise ValueError(f"{path} has no header. Add a first row with names from: {', '.join(columns)}.")
-    if len(cells) > MAX_COLUMNS:
-        raise ValueError(f"{path} has {len(cells):,} columns, and the limit is {MAX_COLUMNS}. Delete some.")
+        if not any(cells) or (any(map(is_number, cells)) and not _numbers_columns(cells)):
+            names = ", ".join(known.columns[:8])
+            raise ValueError(f"{path} has no header. Add a first row with names such as {names}.")
+    if len(cells) > MAX_COLUMNS or len(line[0]) > _LONGEST_HEADER:
+        raise ValueError(
+            f"{path} has a header above the limit of {MAX_COLUMNS:,} columns and {_LONGEST_HEADER:,} "
+            "characters. Delete some columns."
+        )
     for above in lines[: lines.index(line)]:
         title = _split(above[0], separator)
         if len(title) == len(cells) and sum(map(is_number, title)) >= max(len(cells) - 1, 1):
@@ -73,34 +66,30 @@ def find_header(path: FilePath, text: str, columns: Collection[str]) -> Header:
     return Header(cells, _columns(f"{path}, row {row}", cells, known), separator, row, line.end() + 1)
 
 
-def unknown_column(where: str, cell: str, columns: Collection[str]) -> ValueError:
-    known = _known(columns)
-    nearest = known[get_close_matches(_letters(cell)[:100], known, n=1, cutoff=0.0)[0]]
-    return ValueError(
-        f"{where}: there is no column {quoted(cell)}. Did you mean {nearest!r}? The columns, with their "
-        f"units, are {', '.join(columns)}. One whose name begins with 'note' is not read."
+def _numbers_columns(cells: list[str]) -> bool:
+    """As a table with a column per device may: 0, 1, 2 or 1, 2, 3, after any other titles."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    return len(numbers) > 1 and any(
+        numbers == [str(first + n) for n in range(len(numbers))] for first in (0, 1)
     )
-
-
-def _known(columns: Collection[str]) -> dict[str, str]:
-    known: dict[str, str] = {}
-    for column in columns:
-        name, _, unit = column.partition("_")
-        known |= {_letters(other + unit): column for other in _OTHER_NAMES.get(name, ())}
-    return known | {_letters(column): column for column in columns}
 
 
 def is_number(cell: str) -> bool:
     return any(readings(cell))
 
 
-def _may_be_header(choice: tuple[re.Match[str], str], known: dict[str, str]) -> bool:
-    """Spaces separate only a line of nothing but column names, since a title has spaces too."""
+def _may_be_header(choice: tuple[re.Match[str], str], known: ColumnNames) -> bool:
+    """Spaces separate only a line of column names, since a title has spaces too."""
     line, separator = choice
     if separator != " ":
         return True
-    cells = _split(line[0], separator)
-    return all(_column(cell, known) for cell in cells if cell.strip("#"))
+    cells = [cell for cell in _split(line[0], separator) if cell.strip("#")]
+    if all(map(known.column, cells)):
+        return True
+    # With names that we do not know, the next line must be as many cells, and mostly numbers.
+    below = _LINE.search(line.string, line.end())
+    values = _split(below[0].rstrip(), separator) if below and not re.search(r"[\t,;|]", line[0]) else []
+    return len(values) == len(cells) and 2 * sum(map(is_number, values)) > len(values)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -110,29 +99,11 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
-def _letters(name: str) -> str:
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
-
-
-def _column(cell: str, known: dict[str, str]) -> str | None:
-    if _letters(cell) in known:
-        return known[_letters(cell)]
-    # A unit in brackets may repeat the one in the name, but never contradict it.
-    if match := _BRACKET.fullmatch(cell[:100]):
-        name, unit = known.get(_letters(match[1])), _letters(match[2])
-        if name and (name.endswith(f"_{unit}") or (unit in _NO_UNIT and not name.endswith(("_db", "_dbm")))):
-            return name
-    return None
-
-
-def _columns(where: str, cells: list[str], known: dict[str, str]) -> list[str | None]:
+def _columns(where: str, cells: list[str], known: ColumnNames) -> list[str | None]:
     columns: list[str | None] = []
     for place, cell in enumerate(cells, 1):
-        name = _column(cell, known)
+        name = known.column(cell)
         if name and name in columns:
             raise ValueError(f"{where}, column {place} is a second {name}. Keep one of the two.")
-        is_notes = _letters(cell).startswith(_NOT_READ)
-        if not (name or is_notes) and get_close_matches(_letters(cell)[:100], known, n=1, cutoff=0.7):
-            raise unknown_column(f"{where}, column {place}", cell, dict.fromkeys(known.values()))
-        columns.append(None if is_notes else name or "")
+        columns.append(name or (None if letters(cell).startswith(_NOT_READ) else ""))
     return columns

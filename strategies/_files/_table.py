@@ -6,8 +6,8 @@ import itertools
 import re
 import unicodedata
 import warnings
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator._internal import Floats, Ints
-from strategies._files._header import Header, find_header, is_number, unknown_column
+from strategies._files._column_names import ColumnNames
+from strategies._files._header import Header, find_header, is_number
 from strategies._files._numbers import readings
-from strategies._files._text import MEGABYTE, FilePath, quoted, read_text
+from strategies._files._text import FilePath, quoted
 
-MAX_TABLE_BYTES = 256 * MEGABYTE
 Cells = NDArray[Any]  # of NumPy's variable-width strings
 Mask = NDArray[np.bool_]
 
@@ -30,29 +30,52 @@ _MAX_LINES_A_ROW = 3
 _FILLED_LINE = re.compile(r'^[ \t,;|"]*+[^\n]', re.MULTILINE)
 _PLAIN_NUMBERS = re.compile(r"[0-9eE+\-.,\n]*")
 _MAY_BE_THOUSANDS = re.compile(r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$", re.MULTILINE)
-_BEGINS_AS_NUMBER = re.compile(r"\W?\W?\d")
 # A device may be called #3, and a failed formula leaves #N/A or #DIV/0!.
 _REMARK = re.compile(r"#(?! ?\d+$|N/?[AVD]$|[^\sa-z]+[!?]$)")
 _INDEX_TITLES = ("", "#", "Unnamed: 0")
 _TEXT_COLUMNS = ("device", "hardware")
+_MOST_TITLES_SHOWN = 30
 _INFINITY = ("inf", "infinity", "\N{INFINITY}")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Trimmed cells by column name. `rows` holds each row's line in the file, from 1."""
+    """Trimmed cells by column name. `rows` holds each row's line in the file, from 1.
+
+    `unread` has the other columns by their titles, and `near_misses` an error for each that looks misspelt.
+    """
 
     path: FilePath
     separator: str
     cells: dict[str, Cells]
     rows: Ints
+    known: ColumnNames
+    unread: dict[str, Cells] = field(default_factory=dict)
+    near_misses: dict[str, str] = field(default_factory=dict)
+    row_word: str = "row"
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def describe(self, column: str, index: int) -> str:
         cell = self.cells[column][index]
-        return f"{self.path}, row {self.rows[index]}, column {column} is {quoted(cell) if cell else 'empty'}"
+        where = f"{self.path}, {self.row_word} {self.rows[index]}"
+        return f"{where}, column {column} is {quoted(cell) if cell else 'empty'}"
+
+    def refuse_near_misses(self) -> None:
+        for message in self.near_misses.values():
+            raise ValueError(message)
+
+    def report_unread(self) -> None:
+        self.refuse_near_misses()
+        hints = [
+            f"If {quoted(title)} is {' or '.join(columns)}, give it that name."
+            for title in self.unread
+            if (columns := [name for name in self.known.with_unit_of(title) if name not in self.cells])
+        ]
+        if "device" in self.known.columns and "device" not in self.cells:
+            hints.append("A column that names the devices must be called 'device'.")
+        warn_of_unread(self.path, self.unread, " ".join(hints[-3:]))
 
     def refuse(self, column: str, is_wrong: Mask, advice: str) -> None:
         if is_wrong.any():
@@ -152,14 +175,23 @@ class Table:
         return None if is_unclear else "."
 
 
-def read_table(path: FilePath, columns: Collection[str], max_rows: int) -> Table:
-    """The table in a file whose header names some of `columns`."""
-    return parse_table(path, read_text(path, MAX_TABLE_BYTES), columns, max_rows)
+def warn_of_unread(path: FilePath, titles: Collection[str], advice: str = "") -> None:
+    if titles:
+        verb = "is" if len(titles) == 1 else "are"
+        warnings.warn(
+            f"{path}: {listed(list(map(quoted, titles)))} {verb} not read. {advice}".strip(), stacklevel=1
+        )
+
+
+def listed(items: Sequence[object], most: int = _MOST_TITLES_SHOWN) -> str:
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + rest
 
 
 def parse_table(path: FilePath, text: str, columns: Collection[str], max_rows: int) -> Table:
-    """The same, for a file whose text is already read."""
-    header = find_header(path, text, columns)
+    """The table in a text whose header names some of `columns`. The caller deals with its other columns."""
+    known = ColumnNames(columns)
+    header = find_header(path, text, known)
     if (lines := text.count("\n", header.end)) >= max_rows:
         filled = _FILLED_LINE.finditer(text, header.end)
         if lines > _MAX_LINES_A_ROW * max_rows or next(itertools.islice(filled, max_rows, None), None):
@@ -169,14 +201,14 @@ def parse_table(path: FilePath, text: str, columns: Collection[str], max_rows: i
     chunks = list(_packed(records))
     if not chunks:
         raise ValueError(f"{path} has no rows below its header in row {header.row}. Add them.")
-    table = Table(path, header.separator, {}, np.concatenate([rows for rows, _ in chunks]))
+    table = Table(path, header.separator, {}, np.concatenate([rows for rows, _ in chunks]), known)
     for place, name in enumerate(header.columns):
         if name is not None:
             cells = np.concatenate([chunk[:, place] for _, chunk in chunks])
             if name:
                 table.cells[name] = cells
             else:
-                _check_unknown(table, header, place, cells, columns)
+                _keep_unknown(table, header, place, cells)
     return table
 
 
@@ -238,8 +270,8 @@ def _fitted(where: str, cells: list[str], header: Header) -> list[str]:
     return (cells + [""] * width)[:width]
 
 
-def _check_unknown(table: Table, header: Header, place: int, cells: Cells, columns: Collection[str]) -> None:
-    """An unknown column may hold words, or be the row numbers that pandas and R write first."""
+def _keep_unknown(table: Table, header: Header, place: int, cells: Cells) -> None:
+    """Unless it is empty, or is the row numbers that pandas and R write first."""
     title, filled = header.cells[place], np.flatnonzero(cells != "")
     if not filled.size or (place == 0 and title in _INDEX_TITLES and np.strings.isdecimal(cells).all()):
         return
@@ -248,8 +280,6 @@ def _check_unknown(table: Table, header: Header, place: int, cells: Cells, colum
             f"{table.path}, row {table.rows[filled[0]]}, column {place + 1} is {quoted(cells[filled[0]])}, "
             "but that column has no name. Name it in the header, or delete it."
         )
-    where = f"{table.path}, row {header.row}, column {place + 1}"
-    if any(_BEGINS_AS_NUMBER.match(cell) for cell in cells[filled]):
-        raise unknown_column(where, title, columns)
-    advice = " If it names the devices, call it 'device'." if "device" in columns else ""
-    warnings.warn(f"{where}: {quoted(title)} is not read.{advice}", stacklevel=1)
+    if near_miss := table.known.near_miss(title):
+        table.near_misses[title] = f"{table.path}, row {header.row}, column {place + 1}: {near_miss}"
+    table.unread[title if title not in table.unread else f"{title} (column {place + 1})"] = cells

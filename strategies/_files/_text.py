@@ -20,7 +20,7 @@ _MARKS = (
 )
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook of the old format, or one with a password",
     b"\x1f\x8b": "compressed with gzip",
     b"{\\rtf": "rich text",
 }
@@ -31,7 +31,14 @@ _LONGEST_QUOTE = 60
 
 def read_text(path: FilePath, max_bytes: int) -> str:
     """The file's text, with no byte-order mark and with lines that end in a line feed."""
-    text = _decoded(_read_bytes(path, max_bytes), path).rstrip("\x1a\0")
+    return text_of(read_bytes(path, max_bytes), path)
+
+
+def text_of(data: bytes, path: FilePath) -> str:
+    for start, kind in _NOT_TEXT.items():
+        if data.startswith(start):
+            raise ValueError(f"{path} is {kind}. Save its content as plain text (a table as CSV).")
+    text = _decoded(data, path).rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file, or is damaged. Save it again as UTF-8 text.")
     # Files joined end to end have a mark in the middle.
@@ -45,7 +52,7 @@ def quoted(text: object) -> str:
     return repr(whole if len(whole) <= _LONGEST_QUOTE else f"{whole[:_LONGEST_QUOTE]}...")
 
 
-def _read_bytes(path: FilePath, max_bytes: int) -> bytes:
+def read_bytes(path: FilePath, max_bytes: int) -> bytes:
     try:
         with Path(path).open("rb") as file:
             is_too_large = os.fstat(file.fileno()).st_size > max_bytes
@@ -54,14 +61,15 @@ def _read_bytes(path: FilePath, max_bytes: int) -> bytes:
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if is_too_large or len(data) > max_bytes:
-        raise ValueError(
-            f"{path} is larger than the limit of {max_bytes / MEGABYTE:g} MB. "
-            "Check that it is the right file, or shorten it."
-        )
-    for start, kind in _NOT_TEXT.items():
-        if data.startswith(start):
-            raise ValueError(f"{path} is {kind}. Save its content as plain text (a table as CSV).")
+        raise too_large(path, max_bytes)
     return data
+
+
+def too_large(what: object, max_bytes: int) -> ValueError:
+    return ValueError(
+        f"{what} is larger than the limit of {max_bytes / MEGABYTE:g} MB. Check that it is the right file, "
+        "or shorten it."
+    )
 
 
 def _decoded(data: bytes, path: FilePath) -> str:

@@ -41,6 +41,13 @@ _HZ = (
     UnitCheck(between(0.0, 50.0), "That looks like GHz, not Hz: 2 GHz is 2e9 Hz.", True),
     UnitCheck(between(0.0, 1e4), "That looks like MHz, not Hz: 2000 MHz is 2e9 Hz.", True),
 )
+_MHZ = (
+    UnitCheck(above(5e4), "That looks like kHz or Hz, not MHz: 2000000 kHz is 2000 MHz.", True),
+    UnitCheck(between(0.0, 6.0), "That looks like GHz, not MHz: 2 GHz is 2000 MHz."),
+)
+_KHZ = (UnitCheck(between(0.0, 6e3), "That looks like MHz or GHz, not kHz: 2000 MHz is 2000000 kHz."),)
+_MOST_USUAL_LOSS_DB = 175.0
+_NO_LINK = "No cellular link works at such a loss, so an upload would take hours. Check that it is a reading."
 _DBM = (
     UnitCheck(above(100.0), "That looks like milliwatts, not dBm: 200 mW is 23 dBm.", True),
     UnitCheck(above(_MAX_USUAL_DBM), "That is over 5 W, and looks like milliwatts: 100 mW is 20 dBm."),
@@ -62,7 +69,22 @@ UNIT_CHECKS: dict[str, tuple[UnitCheck, ...]] = {
         UnitCheck(above(1.0), "That looks like a path loss: a loss of 100 dB is a gain of -100 dB.", True),
         UnitCheck(above(-1e-3), "That looks like a linear gain, not dB: 1e-10 is -100 dB.", True),
         UnitCheck(above(-10.0), "That is almost no path loss. Give the whole gain, not the fading alone."),
+        UnitCheck(below(-_MOST_USUAL_LOSS_DB), _NO_LINK),
     ),
+    "path_loss_db": (
+        UnitCheck(below(0.0), "That looks like a gain: a gain of -100 dB is a loss of 100 dB.", True),
+        UnitCheck(below(10.0), "That is almost no path loss. Give the whole loss, in dB."),
+        UnitCheck(above(_MOST_USUAL_LOSS_DB), _NO_LINK),
+    ),
+    "distance_km": (UnitCheck(above(50.0), "That is over 50 km, and looks like metres."),),
+    "battery_mah": (UnitCheck(between(0.0, 10.0), "That looks like Ah, not mAh: 4 Ah is 4000 mAh."),),
+    "battery_wh": (
+        UnitCheck(between(1e3, np.inf), "That looks like mAh or mWh: a phone holds about 15 Wh."),
+    ),
+    "voltage_v": (UnitCheck(above(300.0), "That looks like millivolts: 3850 mV is 3.85 V.", True),),
+    **dict.fromkeys(("f_min_mhz", "f_max_mhz"), _MHZ),
+    **dict.fromkeys(("f_min_khz", "f_max_khz"), _KHZ),
+    "p_max_mw": (UnitCheck(between(0.0, 1.0), "That looks like watts, not milliwatts: 0.2 W is 200 mW."),),
     "distance_m": (
         UnitCheck(between(0.0, 1.0), "That looks like kilometres, not metres. Under 1 m counts as 1 m."),
         UnitCheck(above(5e4), "That is over 50 km. Check that it is in metres."),

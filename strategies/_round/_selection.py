@@ -210,4 +210,5 @@ def _marginal_costs(everyone: Problem, cohort: Problem, need_hz: Floats) -> Floa
     except InfeasibleError:
         # No prices exist, and what limits the cohort is bandwidth.
         return need_hz
-    return marginal_cost(everyone, allocation.bandwidth_price or 0.0, allocation.time_s)
+    base_w = float(cohort.device_energy_weight @ cohort.base_w)
+    return marginal_cost(everyone, allocation.bandwidth_price or 0.0, allocation.time_s, cohort_base_w=base_w)

@@ -96,7 +96,7 @@ class Augmented(torch.utils.data.Dataset):
 
 def augmented_users():
     test = Augmented(6, 9)
-    return [Augmented(size, seed) for seed, size in enumerate([5, 4])], (test.images, test.labels)
+    return [Augmented(size, seed) for seed, size in enumerate([9, 8])], (test.images, test.labels)
 
 
 def resnet():

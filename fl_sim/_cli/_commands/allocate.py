@@ -10,13 +10,16 @@ from fl_sim._cli._commands._options import SetOption
 
 def allocate(
     fleet: Annotated[
-        Path, typer.Argument(metavar="FLEET.csv", help="One row per device.", show_default=False)
-    ],
+        Path | None,
+        typer.Argument(
+            metavar="[FLEET.csv]", help="One row per device, also as .xlsx or JSON. By default a random cell."
+        ),
+    ] = None,
     assignments: SetOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print one row per device, in SI units.")] = False,
 ) -> None:
-    """Allocate frequency, power and bandwidth to your own devices, without training."""
+    """Allocate frequency, power and bandwidth to your own devices or a random cell, without training."""
     import contextlib
     import sys
 

@@ -14,7 +14,7 @@ from fl_sim._base._plot_style import COLOURS
 from fl_sim._report._charts._drawing import cost_axis, legend_below, log_ticks
 from fl_sim._report._content import Chart
 from fl_sim._report._usage import Usage
-from fl_sim._settings._fleet import ModelWork, build_fleet
+from fl_sim._settings._fleet import ModelWork, build_fleet, has_placed_devices
 from fl_sim._store._run_folder import read_settings
 from fl_sim._store._runs import Run
 from strategies import Fleet
@@ -27,18 +27,19 @@ def cell_chart(run: Run, usage: Usage) -> Chart:
     model = run.summary["model"]
     with warnings.catch_warnings(action="ignore"):  # the run has already warned of an odd fleet
         work = ModelWork(model["flops_per_sample"], model["forward_flops_per_sample"])
-        fleet = build_fleet(read_settings(run.folder), work)
+        settings = read_settings(run.folder)
+        fleet = build_fleet(settings, work)
     moved = " Devices moved: this is where they started." if run.settings["fleet.speed-m-per-round"] else ""
-    if run.settings["radio.trace"]:
+    if settings.radio.trace or settings.radio.channel:
         caption = (
             "Each device's energy against its mean gain in the rounds that record it. "
-            "There is no map, since a trace gave the gains and positions played no part."
+            f"There is no map, since {'a trace' if settings.radio.trace else 'your channel'} gave the gains."
         )
         return _scatter(caption, 10 * np.log10(usage.mean_gain), "Mean channel gain (dB)", usage)
     if fleet.position_m is None:
         caption = "Each device's energy against its gain. There is no map: the fleet file has no positions."
         return _scatter(caption, 10 * np.log10(fleet.gain), "Mean channel gain (dB)", usage)
-    if run.settings["fleet.file"]:
+    if has_placed_devices(settings, fleet):
         caption = (
             "Each device's energy against its distance. "
             f"There is no map: the fleet file gives distances and no directions.{moved}"

@@ -1,7 +1,6 @@
 """Run Flower's runtime and Ray in a process of their own, which ends with all its children when we do.
 
-The child takes its orders as one line on standard input, and reports in lines of JSON. When that input
-closes, because the parent is done, interrupted or killed, it ends everything that it started.
+The child reports in lines of JSON. If this process is killed, the child sees that and ends what it started.
 """
 
 import json
@@ -16,6 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from fl_sim._base._errors import UserError
+from fl_sim._base._needs_ray import require_ray
+from fl_sim._base._processes import end_descendants
 
 LOG = "flower.log"
 _PRIVATE = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "RAY_USAGE_STATS_ENABLED": "0"}
@@ -24,10 +25,11 @@ _CHILD = "fl_sim._simulation._flower_child"
 
 def run_on_flower(folder: Path, on_round: Callable[[dict[str, Any]], None]) -> None:
     """Continue the run in `folder`, whose lock the caller holds."""
+    require_ray("engine = 'flower'", "go on with `fl-sim resume --set engine=local`")
     with (folder / LOG).open("ab") as log:
         child = subprocess.Popen(
-            [sys.executable, "-P", "-m", _CHILD],
-            stdin=subprocess.PIPE,
+            [sys.executable, "-P", "-m", _CHILD, str(os.getpid()), str(folder.resolve())],
+            stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
@@ -35,9 +37,8 @@ def run_on_flower(folder: Path, on_round: Callable[[dict[str, Any]], None]) -> N
             env={"RAY_ADDRESS": "local", **os.environ, **_PRIVATE},
             start_new_session=True,
         )
-    assert child.stdin is not None and child.stdout is not None
+    assert child.stdout is not None
     try:
-        print(json.dumps(str(folder.resolve())), file=child.stdin, flush=True)
         for line in child.stdout:
             kind, content = json.loads(line)
             if kind == "round":
@@ -52,8 +53,8 @@ def run_on_flower(folder: Path, on_round: Callable[[dict[str, Any]], None]) -> N
             f"Flower's runtime stopped early. See {folder / LOG}, then use `fl-sim resume {folder}`."
         )
     finally:
-        with suppress(OSError):
-            child.stdin.close()
+        end_descendants(child.pid)
+        child.kill()
         child.wait()
         child.stdout.close()
         if hasattr(os, "killpg"):

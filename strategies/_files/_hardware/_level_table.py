@@ -26,6 +26,7 @@ _MOST_WORK_MISSING = 0.03
 def read_level_table(path: FilePath, text: str, cluster: int | None, voltage_v: float | None) -> Hardware:
     columns = (*_COLUMNS, *_FREQBENCH_COLUMNS) if "coremark" in text.casefold() else _COLUMNS
     table = parse_table(path, text, columns, MAX_LEVELS)
+    table.report_unread()
     is_used = _cluster_rows(table, cluster)
     if _SCORE_PER_MHZ in table.cells:
         is_used &= ~_stalled_rows(table, is_used)

@@ -15,6 +15,7 @@ from fl_sim._base._errors import UserError
 from fl_sim._cli._allocate import HONOURED
 from fl_sim._cli._commands.allocate import allocate
 from fl_sim._settings._settings_io import DEFAULTS
+from strategies import Fleet
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -24,7 +25,10 @@ APP.command()(allocate)
 
 
 def run(path, *flags):
-    arguments = [str(path), *(flag if flag.startswith("--") else f"--set={flag}" for flag in flags)]
+    arguments = [
+        *([str(path)] if path else []),
+        *(flag if flag.startswith("--") else f"--set={flag}" for flag in flags),
+    ]
     return CliRunner().invoke(APP, arguments, catch_exceptions=False).stdout
 
 
@@ -139,10 +143,32 @@ def test_every_setting_is_honoured_or_refused(bare):
     (placed := bare.with_name("placed.csv")).write_text("distance_m\n100\n")
     answer = json.loads(run(placed, "--json", *(f"{key}={value}" for key, value in law.items())))
     assert answer["assumptions"]["gain"] == pytest.approx([1e-8], rel=1e-12)
-    assert set(HONOURED) == {*CHANGES, *ON_PHONES, *law, "fleet.devices", "fleet.battery-j", "radio.downlink"}
+    cell = {"fleet.radius-m": 90, "fleet.shape": "square", "fleet.shadowing-db": 3}
+    answer = json.loads(run(None, "--json", *(f"{key}={value}" for key, value in cell.items())))
+    assert (
+        answer["assumptions"]["gain"]
+        == Fleet.random(radius_m=90, shape="square", shadowing_db=3).gain.tolist()
+    )
+    placed.write_text("RSRP\n-85\n")
+    answer = json.loads(run(placed, "--json", "radio.reference-power-dbm=15"))
+    assert answer["assumptions"]["gain"] == pytest.approx([1e-10], rel=1e-12)
+    assert set(HONOURED) == {
+        *CHANGES,
+        *ON_PHONES,
+        *law,
+        *cell,
+        "radio.reference-power-dbm",
+        "fleet.devices",
+        "fleet.battery-j",
+        "radio.downlink",
+    }
     for key in DEFAULTS.keys() - HONOURED:
         with pytest.raises(UserError, match=f"cannot honour {key}"):
             run(bare, f"{key}=7")
+
+
+def test_with_no_file_it_prices_the_papers_cell_and_says_so():
+    assert "50 devices placed at random in a disc of radius 250 m" in run(None)
 
 
 def test_a_setting_that_the_file_overrides_is_reported():

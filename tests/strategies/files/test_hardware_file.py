@@ -139,7 +139,7 @@ def test_a_dummy_draw_is_left_out_with_a_warning(read, entry):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("frequency,power\n600,150", "", "with their units"),
+        ("frequency,power\n600,150", "", "the unit that its values are in"),
         ("frequency_mhz\n600", "", "Give a frequency and a power"),
         ("600,150\n1200,400", "", "has no header"),
         (TABLE.replace("mhz", "khz"), "", "frequencies seem to be in another unit"),

@@ -56,17 +56,16 @@ def test_a_trace_can_repeat(read):
 @pytest.mark.parametrize(
     ("content", "names", "message"),
     [
-        (CLEAN.replace("2,a,-100\n", ""), ("a", "b"), "no gain for device 'a' in round 2"),
-        (CLEAN.replace("2,b,-110\n", ""), ("a", "b"), "no gain for device 'b' in round 2"),
         (CLEAN.replace("2,", "1000000000,"), ("a", "b"), "no gain for device 'a' in round 2"),
         (CLEAN + "1,0,-85\n", ("a", "b"), "rows 3 and 6 both give device 'a' in round 1"),
-        (CLEAN.replace("2,", "0,"), ("a", "b"), "row 2, column round is '0'. Rounds are whole numbers"),
-        (relabelled("phone", "tablte"), ("phone", "tablet"), "Did you mean 'tablet'?"),
-        (relabelled(1, 2), None, "by number, from 0 to 1"),
-        (relabelled(0, 1), ("1", "2"), "is '0'. The fleet has no such device. Give devices by name."),
+        (CLEAN.replace("1,a,-80\n", ""), ("a", "b"), "no gain for device 'a' in round 1"),
+        (CLEAN.replace("2,", "-1,"), ("a", "b"), "row 2, column round is '-1'. Rounds are whole numbers"),
+        (relabelled("phone", "tablte"), ("phone", "tablet"), "no log of device 'tablet'. Is 'tablte' meant"),
+        (relabelled(0, 2), None, "by number, from 0 to 1"),
+        (relabelled(0, 1), ("1", "2"), "no log of device '2'"),
         (CLEAN.replace("gain_db", "gain"), ("a", "b"), "looks like dB"),
         (CLEAN.replace("-", ""), ("a", "b"), "looks like a path loss"),
-        ("round,gain\n1,1e-9", ("a", "b"), "needs round, device, and gain"),
+        ("round,gain\n1,1e-9", ("a", "b"), "no log of device 'b'"),
     ],
 )
 def test_mistakes_are_named(read, content, names, message):

@@ -1,0 +1,40 @@
+"""End child processes with all that they started, however their parent ends."""
+
+import os
+import threading
+import time
+from contextlib import suppress
+
+import psutil
+
+_WATCH_EVERY_S = 0.1
+
+
+def end_with_parent(parent_id: int) -> None:
+    """It polls, since on Windows a thread that waits on a piped standard input makes NumPy's import hang."""
+
+    def watch() -> None:
+        with suppress(psutil.Error):
+            parent = psutil.Process(parent_id)
+            while _is_running(parent):
+                time.sleep(_WATCH_EVERY_S)
+        end_descendants(os.getpid())
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def end_descendants(process_id: int) -> None:
+    with suppress(psutil.Error):
+        process = psutil.Process(process_id)
+        while running := list(filter(_is_running, process.children(recursive=True))):
+            for descendant in running:
+                with suppress(psutil.NoSuchProcess):
+                    descendant.kill()
+            time.sleep(_WATCH_EVERY_S / 10)
+
+
+def _is_running(process: psutil.Process) -> bool:
+    with suppress(psutil.NoSuchProcess):
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return False

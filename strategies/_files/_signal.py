@@ -1,0 +1,57 @@
+"""Read a column of signal readings, some of which may be missing, as channel gains."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from allocator._internal import Floats, db_to_ratio
+from strategies._files._numbers import MINUS_SIGNS
+from strategies._files._quantities import si_values
+from strategies._files._table import Cells, Table
+
+GAIN_COLUMNS = ("gain_db", "gain", "path_loss_db")
+# In order of preference, since RSSI includes interference and noise.
+POWER_COLUMNS = ("rsrp_dbm", "rssi_dbm")
+CONVERSION = (
+    "A received power is not a gain: the gain in dB is the RSRP or RSSI minus the transmit power. Give that "
+    "power as radio.reference-power-dbm (in Python, reference_power_dbm). For RSRP it is the base station's "
+    "reference signal power per resource element, such as 15. For RSSI it is the whole transmit power."
+)
+
+_NO_READING = ["-", "--", "---", "?", "n/a", "#n/a", "na", "nan", "none", "null", "inf", "-inf", "unknown"]
+# Receivers report from -156 dBm upwards. Loggers write 0, -1, 99, -200 and the like for no reading.
+_LEAST_DBM, _MOST_DBM = -160.0, -5.0
+_LEAST_GAIN_DB = -200.0
+
+
+def readings_only(cells: Cells) -> Cells:
+    """Signs and words for no reading become empty cells, and a unit after the number goes."""
+    lower = np.strings.lower(cells)
+    dashes = [chr(code) for code in MINUS_SIGNS]
+    numbers = np.strings.strip(np.strings.replace(lower, "dbm", ""))
+    return np.where(np.isin(lower, _NO_READING + dashes), "", np.where(numbers == lower, cells, numbers))
+
+
+def gains_in(table: Table, column: str, reference_power_dbm: float | None, kind: str | None = None) -> Floats:
+    """Linear, and NaN where there is no reading. `kind` is the known column that `column` stands for."""
+    kind = kind or column
+    table = replace(table, cells={column: readings_only(table.cells[column])})
+    values = table.numbers(column)
+    if kind in GAIN_COLUMNS:
+        in_db = {"gain_db": values, "path_loss_db": -np.abs(values), "gain": np.zeros_like(values)}[kind]
+        is_missing = (values == 0.0) | (in_db <= _LEAST_GAIN_DB)
+        return si_values(replace(table, cells={kind: np.where(is_missing, "", table.cells[column])}), kind)
+    if reference_power_dbm is None:
+        raise ValueError(f"{table.path} gives {column}. {CONVERSION}")
+    is_reading = (values > _LEAST_DBM) & (values <= _MOST_DBM)
+    if not is_reading.any():
+        table.refuse(
+            column, values > 0.0, "A received power in dBm is negative, such as -95. Convert the values."
+        )
+    gain_db = np.where(is_reading, values - reference_power_dbm, np.nan)
+    table.refuse(
+        column,
+        gain_db > 0.0,
+        f"That is more than the {reference_power_dbm:g} dBm sent. Raise the reference power.",
+    )
+    return np.asarray(db_to_ratio(gain_db))
