@@ -1,10 +1,9 @@
 """The start points of the experiments. A curve's name gives its start, as in "zhou2022 from B/N"."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
-from allocator import Allocation, InfeasibleError, Problem, solve
-from allocator._internal import EXACT_METHODS, Floats
+from allocator import Allocation, Problem, solve
+from allocator._internal import Floats
 
 FULL_BAND = "B/N"
 HALF_BAND = "B/2N"
@@ -13,18 +12,11 @@ HALF_POWER_FULL_BAND = "p_max/2 and B/N"
 HALF_POWER_HALF_BAND = "p_max/2 and B/2N"
 _FROM = " from "
 
-
-def _equal_uploads(problem: Problem) -> tuple[Floats, Floats]:
-    """If all devices compute equally long, the fastest round gives them equally long uploads at p_max."""
-    alike = replace(problem, cycles=problem.cycles.mean(), energy_weight=0.0, deadline_s=None)
-    return problem.p_max_w, solve(alike).bandwidth_hz
-
-
 # Each gives the `start` option of a method.
 STARTS: dict[str, Callable[[Problem], str | tuple[Floats, Floats | float]]] = {
     FULL_BAND: lambda _: "full-band",
     HALF_BAND: lambda _: "half-band",
-    EQUAL_UPLOADS: _equal_uploads,
+    EQUAL_UPLOADS: lambda _: "equal-uploads",
     HALF_POWER_FULL_BAND: lambda problem: (problem.p_max_w / 2, problem.bandwidth_hz / len(problem)),
     HALF_POWER_HALF_BAND: lambda problem: (problem.p_max_w / 2, problem.bandwidth_hz / len(problem) / 2),
 }
@@ -41,18 +33,3 @@ def solve_named(problem: Problem, name: str, seed: int) -> Allocation:
     if start:
         return solve(problem, method, seed=seed, start=STARTS[start](problem))
     return solve(problem, method, seed=seed)
-
-
-def from_best_start(problem: Problem, method: str) -> Allocation:
-    """The method of runs/tradeoff.toml: every scheme tries the same three starts, and keeps its best."""
-    if method in EXACT_METHODS:
-        return solve(problem, method)
-    found = []
-    for start in (FULL_BAND, HALF_BAND, EQUAL_UPLOADS):
-        try:
-            found.append(solve(problem, method, start=STARTS[start](problem)))
-        except InfeasibleError as error:
-            refusal = error
-    if not found:
-        raise refusal
-    return min(found, key=lambda allocation: allocation.objective)

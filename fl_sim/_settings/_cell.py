@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from allocator._internal import Ints, dbm_to_w
+from allocator._internal import EXACT_METHODS, Ints, dbm_to_w
 from fl_sim._base._errors import UserError
 from fl_sim._settings._fleet import ModelWork
 from fl_sim._settings._own_cell import OwnCell
@@ -45,11 +45,10 @@ def method_options(settings: Settings) -> dict[str, Any]:
     allocation = settings.allocation
     if allocation.assume == "paper" and is_import_path(allocation.method):
         raise UserError("allocation.assume is 'paper', and your own method chooses its own model. Unset it.")
-    return (
-        {"assume": "paper"}
-        if allocation.assume == "paper" and allocation.method in ("optimal", "cvxpy")
-        else {}
-    )
+    if is_import_path(allocation.method):
+        return {}
+    is_on_paper = allocation.assume == "paper" and allocation.method in EXACT_METHODS
+    return allocation.options | ({"assume": "paper"} if is_on_paper else {})
 
 
 def build_method(settings: Settings) -> Any:

@@ -71,7 +71,7 @@ def warn_of_idle_settings(settings: Settings, fleet: Fleet) -> None:
     if fleet.samples is not None:
         reasons |= dict.fromkeys(("data.samples-per-device", "data.size-spread"), "beside the file's samples")
     for part, table in OPTION_TABLES.items():
-        if not is_import_path(values[part]):
+        if not is_import_path(values[part]) and part != "allocation.method":
             options = (key for key in values if key.startswith(f"{table}."))
             reasons |= dict.fromkeys(options, f"unless {part} is your own function")
     for key, reason in reasons.items():

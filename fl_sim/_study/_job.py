@@ -16,7 +16,7 @@ from fl_sim._report._run_report import report_on_run, run_reports
 from fl_sim._settings._settings_io import settings_from
 from fl_sim._simulation._replay import NeedsTrainingError
 from fl_sim._simulation._reprice import reprice, shapes_training
-from fl_sim._store._run_folder import SUMMARY, read_summary
+from fl_sim._store._run_folder import SUMMARY, read_settings, read_summary
 from fl_sim._store._runs import load_run
 from fl_sim._study._limits import LimitReachedError, Limits, Watch
 from fl_sim._study._own_code import check_code
@@ -90,7 +90,8 @@ def _reprice(job: Job, source: Path) -> None:
     prices = {key: value for key, value in job.settings.items() if not shapes_training(key)}
     check_code(prices, {key: modules for key, modules in job.code.items() if key in prices})
     try:
-        reprice(source, prices | {"out": job.folder})
+        unset = dict.fromkeys((key for key in read_settings(source).flat() if not shapes_training(key)), "")
+        reprice(source, unset | prices | {"out": job.folder})
     except UserError as error:
         # A damaged source is no fault of this cell. If the fault is the cell's own, training will show it.
         raise NeedsTrainingError(str(error)) from None

@@ -11,7 +11,6 @@ from fl_sim._analysis._provenance import Code, CodeRecord, changed_modules
 from fl_sim._base._errors import UserError
 from fl_sim._base._folders import slug
 from fl_sim._settings._settings import Settings
-from fl_sim._settings._settings_io import DEFAULTS
 from fl_sim._simulation._reprice import shapes_training
 from fl_sim._store._identity import run_identity
 from fl_sim._store._run_folder import read_settings, read_summary
@@ -45,9 +44,7 @@ class Blueprint:
         values = self.settings.flat()
         shared = {key: value for key, value in values.items() if key != "data.dir" and _binds_family(key)}
         code = {key: modules for key, modules in self.code.items() if _binds_family(key)}
-        # Repricing can change an option of the source, but cannot take one away.
-        options = frozenset(values.keys() - DEFAULTS.keys())
-        return (_hashable(shared), _hashable(code), options, self.data_checksum)
+        return (_hashable(shared), _hashable(code), self.data_checksum)
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ def test_every_own_part_gives_the_same_run_on_both_engines(tmp_path):
         "train.function": f"{own}:random_steps",
         "model.name": "tests.fl_sim.users_module:frozen",
         "train.upload": "trainable",
-        "fleet.hardware": "phones",
+        "fleet.radio-receive-w": 0.3,
         "radio.downlink": True,
     }
     command = ["fl-sim", "run", "--out", tmp_path / "flower", *as_flags(settings | {"engine": "flower"})]
