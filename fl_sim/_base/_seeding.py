@@ -4,6 +4,7 @@ import random
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from functools import cache
 
 import numpy as np
 
@@ -21,8 +22,15 @@ def seeded_globals(seed: int, purpose: str, server_round: int = 0, device: int =
     try:
         with torch.random.fork_rng(devices=[]) if torch else nullcontext():
             if torch:
-                torch.manual_seed(key)
+                # Seeding the accelerators too takes milliseconds, even where there are none.
+                (torch if _has_accelerator() else torch.default_generator).manual_seed(key)
             yield
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+@cache
+def _has_accelerator() -> bool:
+    torch = sys.modules["torch"]
+    return bool(torch.cuda.is_available() or torch.backends.mps.is_available() or torch.xpu.is_available())

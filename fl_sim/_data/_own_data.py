@@ -90,7 +90,11 @@ class _Reader:
     def __call__(self, rows: Ints) -> Arrays:
         owners = np.searchsorted(self._starts, rows, side="right") - 1
         places = zip(owners.tolist(), (rows - self._starts[owners]).tolist(), strict=True)
-        with explained_user_errors(self._name, "data.name"):
+        # Generators of its own, since a Dataset that seeds them would fix the model's draws too.
+        with (
+            seeded_globals(random.getrandbits(63), "augmenting"),
+            explained_user_errors(self._name, "data.name"),
+        ):
             inputs, labels = _stacked([self._sources[owner][index] for owner, index in places])
         return inputs, labels.astype(self._label_type)
 
@@ -132,8 +136,9 @@ def _read(source: Any) -> tuple[Arrays, bool]:
             raise _UnusableError(f"the inputs have shape {inputs.shape}, and the labels {labels.shape}")
         return (inputs, labels), False
     if not (_is_dataset(source) and hasattr(source, "__len__")):
-        fix = ": give its .dataset" if isinstance(source, torch.utils.data.DataLoader) else ""
-        raise _UnusableError(f"a {type(source).__name__} is neither{fix}")
+        fix = ", so give its .dataset" if isinstance(source, torch.utils.data.DataLoader) else ""
+        fix = ", so give a list of its values" if isinstance(source, Mapping) else fix
+        raise _UnusableError(f"a {type(source).__name__} is not a data set{fix}")
     before = _generator_states()
     return _stacked([source[index] for index in range(len(source))]), _generator_states() != before
 
@@ -158,10 +163,9 @@ def _stacked(items: Sequence[Any]) -> Arrays:
 
 def _array(given: Any) -> NDArray[Any]:
     try:
-        array = np.asarray(given.detach().cpu() if isinstance(given, torch.Tensor) else given)
+        return np.asarray(given.detach().cpu() if isinstance(given, torch.Tensor) else given)
     except ValueError:
         raise _UnusableError("its samples differ in shape, so pad or resize them") from None
-    return array
 
 
 def _examples(pieces: Sequence[Arrays]) -> Examples:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from flwr.app import Message
+from flwr.app import ArrayRecord, Message
 from flwr.serverapp import strategy as flower
 from flwr.serverapp.strategy import FedAdagrad, FedAdam, FedAvg, FedAvgM, FedProx, FedYogi, Strategy
 
@@ -14,7 +14,8 @@ from fl_sim._learning._models import Weights
 from fl_sim._settings._settings import Aggregation
 
 _ADAPTIVE = {"fedadam": FedAdam, "fedyogi": FedYogi, "fedadagrad": FedAdagrad}
-_ROBUST = (flower.FedMedian, flower.FedTrimmedAvg, flower.MultiKrum, flower.Bulyan)
+# Flower's classes, of either API, whose result is not within the range of the updates.
+_STEPPING = ("FedOpt", "FedAvgM", "QFedAvg", "DifferentialPrivacy", "DPFedAvg")
 _MOMENTS = ("m_t", "v_t")
 
 
@@ -67,15 +68,28 @@ def server_learning_rate(chosen: Aggregation) -> float | None:
     return getattr(strategy, "eta", getattr(strategy, "server_learning_rate", chosen.server_learning_rate))
 
 
-def plain_averages(strategy: Strategy, replies: list[Message], names: set[str]) -> Weights:
-    """For buffers, which are statistics: a server optimiser would step a variance below zero.
+def layers_of(strategy: Any) -> list[Any]:
+    """Flower's privacy wrappers keep the next one in `strategy`, as does our driver of legacy ones."""
+    inner = getattr(strategy, "strategy", None)
+    return [strategy, *(layers_of(inner) if hasattr(inner, "aggregate_evaluate") else ())]
 
-    A robust rule cannot do that, and must keep the outliers out of the buffers too.
+
+def leaves_buffers_to_us(strategy: Strategy) -> bool:
+    """Buffers are statistics, and Flower's optimisers and noise would take a variance below zero.
+
+    A robust rule must keep the outliers out of the buffers too, and what a user's own rule gives stands.
     """
-    if not names or isinstance(strategy, _ROBUST):
+    kinds = [kind for layer in layers_of(strategy) for kind in type(layer).__mro__]
+    return type(strategy).aggregate_train is FedAvg.aggregate_train or any(
+        kind.__module__.startswith("flwr.") and kind.__name__.startswith(_STEPPING) for kind in kinds
+    )
+
+
+def plain_averages(replies: list[Message], names: set[str]) -> Weights:
+    if not names:
         return {}
     # The mod empties the arrays of a reply that did not arrive. A user's strategy may have used them up.
-    models = [next(iter(reply.content.array_records.values())) for reply in replies]
+    models = [next(iter(reply.content.array_records.values()), ArrayRecord()) for reply in replies]
     arrived = [
         (model, reply.content) for model, reply in zip(models, replies, strict=True) if names <= model.keys()
     ]

@@ -1,42 +1,19 @@
-"""Try a model on its data, and count its work for one sample, which scales the devices' cycles."""
+"""Count a model's work for one sample, which scales the devices' cycles."""
 
-import copy
 import warnings
-from contextlib import suppress
-from dataclasses import replace
 
 import torch
 from torch import nn
 
 from fl_sim._base._errors import UserError
 from fl_sim._data._dataset import Dataset
-from fl_sim._learning._models import HIDDEN_WIDTHS, batch_norms
+from fl_sim._learning._fit import check_fit
+from fl_sim._learning._models import HIDDEN_WIDTHS
 from fl_sim._learning._objective import Objective, outputs_of
 from fl_sim._settings._fleet import ModelWork
-from fl_sim._settings._settings import is_import_path
 from strategies._internal import counting_flops
 
 _TRIED_ROWS = [0, 0]
-
-
-def with_usable_inputs(name: str, model: nn.Module, dataset: Dataset) -> Dataset:
-    """Integer inputs stay integers, unless the model cannot take them, as a linear layer cannot."""
-    if dataset.train.form != "integers":
-        return dataset
-    failures = []
-    for form in ("integers", "floats") if is_import_path(name) else ():
-        try:
-            with torch.no_grad():
-                model.eval()(torch.from_numpy(replace(dataset.train, form=form).features(_TRIED_ROWS)))
-            break
-        except Exception as error:  # a user's model can raise anything
-            failures.append(error)
-    # If both fail, the error with the data as it was given is the one to show.
-    if is_import_path(name) and len(failures) != 1:
-        return dataset
-    return replace(
-        dataset, train=replace(dataset.train, form="floats"), test=replace(dataset.test, form="floats")
-    )
 
 
 def count_work(name: str, model: nn.Module, dataset: Dataset, objective: Objective) -> ModelWork:
@@ -44,7 +21,7 @@ def count_work(name: str, model: nn.Module, dataset: Dataset, objective: Objecti
     batch = torch.from_numpy(dataset.train.features(_TRIED_ROWS))
     targets = torch.from_numpy(dataset.train.labels[_TRIED_ROWS])
     try:
-        objective.check_fit(outputs_of(model.eval(), batch), targets, dataset)
+        check_fit(objective, outputs_of(model.eval(), batch), targets, dataset)
         if name in HIDDEN_WIDTHS:
             # In closed form, since their kernel is not torch's. Each layer has a forward product and one for
             # its weights' gradient, and all but the first have one for their input's.
@@ -65,16 +42,6 @@ def count_work(name: str, model: nn.Module, dataset: Dataset, objective: Objecti
     if not forward_flops:
         raise UserError(f"model.name is {name!r}, which has no matrix product or convolution. Add one.")
     return ModelWork(flops / len(batch), forward_flops / len(batch))
-
-
-def needs_two_samples(model: nn.Module, dataset: Dataset) -> bool:
-    """BatchNorm cannot train on a single value per channel."""
-    if not batch_norms(model):
-        return False
-    with suppress(Exception), torch.no_grad():
-        copy.deepcopy(model).train()(torch.from_numpy(dataset.train.features([0])))
-        return False
-    return True
 
 
 def _counted(model: nn.Module, batch: torch.Tensor) -> tuple[int, int]:

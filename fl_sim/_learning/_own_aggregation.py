@@ -18,6 +18,7 @@ from flwr.serverapp.strategy import FedAvg, Strategy
 from fl_sim._base._errors import RunWarning
 from fl_sim._base._imports import import_callable
 from fl_sim._base._own._part import OwnPart
+from fl_sim._learning._aggregation import layers_of
 from fl_sim._learning._models import Weights
 from fl_sim._settings._settings import Settings
 from strategies._internal import record_of, values_of
@@ -36,7 +37,7 @@ def own_strategy(settings: Settings, weights: Weights) -> tuple[OwnPart, Strateg
     given = part.target
     if not isinstance(given, Strategy | LegacyStrategy):
         raise part.refuse(f"returns a {type(given).__name__}. Return a Flower strategy.")
-    for layer in _layers(given):
+    for layer in layers_of(given):
         if hasattr(layer, "ledger") and hasattr(layer, "device_of_node"):
             raise part.refuse(
                 "returns a ResourceAware. Return the strategy inside it, which fl-sim wraps itself."
@@ -61,18 +62,12 @@ def own_strategy(settings: Settings, weights: Weights) -> tuple[OwnPart, Strateg
 
 def may_pick_devices(strategy: Strategy) -> bool:
     """Unless it is certain to offer all of them."""
-    layers = _layers(strategy.legacy if isinstance(strategy, _Legacy) else strategy)
+    layers = layers_of(strategy.strategy if isinstance(strategy, _Legacy) else strategy)
     step, fraction = ("configure_fit", "fraction_fit")
     if not isinstance(strategy, _Legacy):
         step, fraction = "configure_train", "fraction_train"
     is_flowers = all(getattr(layer, step).__module__.startswith("flwr.") for layer in layers)
     return not (is_flowers and getattr(layers[-1], fraction, None) == 1.0)
-
-
-def _layers(strategy: Any) -> list[Any]:
-    """Flower's privacy wrappers keep the next one in `strategy`."""
-    inner = getattr(strategy, "strategy", None)
-    return [strategy, *(_layers(inner) if isinstance(inner, Strategy | LegacyStrategy) else ())]
 
 
 class _Node(ClientProxy):
@@ -89,11 +84,11 @@ class _Legacy(FedAvg):
 
     def __init__(self, part: OwnPart, weights: Weights) -> None:
         super().__init__()
-        self.legacy: LegacyStrategy = part.target
+        self.strategy: LegacyStrategy = part.target
         self._names = list(weights)
         self._nodes = SimpleClientManager()
         with part.errors():
-            start = self.legacy.initialize_parameters(self._nodes)
+            start = self.strategy.initialize_parameters(self._nodes)
         arrays = list(weights.values()) if start is None else parameters_to_ndarrays(start)
         if len(arrays) != len(weights) or not all(map(np.array_equal, arrays, weights.values())):
             raise part.refuse(
@@ -108,7 +103,7 @@ class _Legacy(FedAvg):
             self._nodes.register(_Node(str(node)))
         sent = ndarrays_to_parameters(list(values_of(arrays).values()))
         messages = []
-        for client, order in self.legacy.configure_fit(server_round, sent, self._nodes):
+        for client, order in self.strategy.configure_fit(server_round, sent, self._nodes):
             settings: dict[str, Any] = {**order.config, "server-round": server_round}
             if "proximal_mu" in settings:
                 settings["proximal-mu"] = settings["proximal_mu"]
@@ -130,7 +125,7 @@ class _Legacy(FedAvg):
             model = ndarrays_to_parameters(list(values_of(reply.content.array_records["arrays"]).values()))
             result = FitRes(Status(Code.OK, ""), model, metrics.pop("num-examples"), metrics)
             results.append((self._nodes.clients[str(reply.metadata.src_node_id)], result))
-        parameters, _ = self.legacy.aggregate_fit(server_round, results, failures)
+        parameters, _ = self.strategy.aggregate_fit(server_round, results, failures)
         return None if parameters is None else self._record(parameters), None
 
     def _record(self, parameters: Any) -> ArrayRecord:

@@ -26,9 +26,10 @@ class OwnCompression:
     def __init__(self, settings: Settings, buffers: Collection[str]) -> None:
         chosen, self._seed, self._buffers = settings.compression, settings.seed, buffers
         assert chosen.name is not None
-        self.part, self._decoder = (
+        self.part, self.decoder = (
             OwnPart.made_by("compression.name", chosen.name, chosen.options, self._seed) for _ in range(2)
         )
+        self.decoder.setting += "'s decoder"  # so that its memory has a name of its own
         if not all(callable(getattr(self.part.target, method, None)) for method in ("encode", "decode")):
             raise self.part.refuse(
                 "makes no object with the methods encode(update, state, rng) and decode(sent, shapes). "
@@ -52,7 +53,7 @@ class OwnCompression:
                 raise self.part.refuse(
                     f"encodes to a {type(sent).__name__}. Return bytes, as from .tobytes()."
                 )
-            decoded = self._decoder.target.decode(bytes(sent), shapes)
+            decoded = self.decoder.target.decode(bytes(sent), shapes)
             if not isinstance(decoded, dict) or {k: tuple(np.shape(v)) for k, v in decoded.items()} != shapes:
                 raise self.part.refuse("does not decode to a dict of arrays with the names and shapes given.")
             restored = {k: np.asarray(received[k] + np.asarray(decoded[k]), received[k].dtype) for k in names}

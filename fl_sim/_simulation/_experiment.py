@@ -22,7 +22,8 @@ from fl_sim._data._own_partition import (
 from fl_sim._data._partition import Partition, default_samples, device_samples
 from fl_sim._data._validation import hold_out, samples_left
 from fl_sim._learning import _models
-from fl_sim._learning._flops import count_work, needs_two_samples, with_usable_inputs
+from fl_sim._learning._flops import count_work
+from fl_sim._learning._inputs import needs_two_samples, with_usable_inputs
 from fl_sim._learning._objective import Objective, output_width
 from fl_sim._learning._own_compression import OwnCompression
 from fl_sim._learning._training._recipe import Recipe
@@ -58,8 +59,10 @@ class Experiment:
     @property
     def device_parts(self) -> list[OwnPart]:
         """The user's parts that run on the devices."""
-        compression = self.own_compression and self.own_compression.part
-        return [part for part in (self.own_training, compression, self.recipe.objective.own_loss) if part]
+        compression = (
+            (self.own_compression.part, self.own_compression.decoder) if self.own_compression else ()
+        )
+        return [part for part in (self.own_training, *compression, self.recipe.objective.own_loss) if part]
 
     @contextmanager
     def scoring(self, purpose: str, server_round: int, device: int = -1) -> Iterator[None]:
@@ -80,8 +83,8 @@ def prepare(settings: Settings) -> Experiment:
             settings = updated(settings, {"fleet.devices": len(dataset.device_samples)})
     objective = Objective.of(train, seed)
     model = _models.build_model(name, dataset, seed, settings.model.options, output_width(train, dataset))
+    dataset = with_usable_inputs(name, model, dataset)
     with seeded_globals(seed, "lazy layers"):
-        dataset = with_usable_inputs(name, model, dataset)
         work = count_work(name, model, dataset, objective)
         needs_two = needs_two_samples(model, dataset)
     if needs_two and train.batch_size == 1:
@@ -154,9 +157,9 @@ def _shared_out(settings: Settings, fleet: Fleet, dataset: Dataset) -> tuple[Par
         partition = (own_split if is_own else Partition)(data, labels, sizes, seed)
         if data.validation_samples is not None:
             partition, held_out = hold_out(partition, data.validation_samples, sizes if is_own else None)
-    return partition, dataset if held_out is None else replace(
-        dataset, validation=dataset.train.subset(held_out)
-    )
+    if held_out is not None:
+        dataset = replace(dataset, validation=dataset.train.subset(held_out))
+    return partition, dataset
 
 
 def _check_cohort_size(settings: Settings, devices: int, model_bytes: int) -> None:

@@ -134,9 +134,25 @@ def _adopt_settings(folder: Path, experiment: Experiment) -> None:
             f"The run began with other versions of {', '.join(changed)}, so it may not go on bit for bit."
         )
         warnings.warn(message, RunWarning, stacklevel=2)
+    if summary["format_version"] == 1 and summary["rounds"]:
+        _warn_of_corrections(experiment)
     settings = experiment.settings
     write_summary(folder, summary | {"status": "running", "stop_reason": None, "name": settings.name})
     write_settings(folder, settings)
+
+
+def _warn_of_corrections(experiment: Experiment) -> None:
+    """A run that version 0.1 began goes on under today's rules."""
+    faults = {
+        "drew random samples only once": experiment.dataset.train.redraw is not None,
+        "compressed batch statistics": experiment.buffers and experiment.settings.compression.is_built_in,
+    }
+    if found := [fault for fault, applies in faults.items() if applies]:
+        message = (
+            f"Version 0.1 began this run, and {' and '.join(found)}. That is corrected from here on, so "
+            "start a new run if all rounds must follow one method."
+        )
+        warnings.warn(message, RunWarning, stacklevel=2)
 
 
 def _first_summary(experiment: Experiment) -> dict[str, Any]:

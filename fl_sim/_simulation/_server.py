@@ -35,6 +35,9 @@ class Server:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, settings = experiment, experiment.settings
         self._own_strategy, self._inner = _strategy(experiment)
+        self._averaged_buffers = (
+            experiment.buffers if _aggregation.leaves_buffers_to_us(self._inner) else set()
+        )
         self._cell, sizes = OwnCell(settings), experiment.recipe.partition.sizes
         options = wrapper_options(settings, experiment.fleet, sizes, experiment.work, self._cell)
         self._fleet = options["fleet"]
@@ -58,9 +61,9 @@ class Server:
             if arrays is None:
                 return weights
             aggregated = values_of(arrays)
-        if self._own_strategy and _shapes(aggregated) != _shapes(weights):
-            raise self._own_strategy.refuse("returned arrays with other names or shapes than the model's.")
-        aggregated |= _aggregation.plain_averages(self._inner, replies, self._experiment.buffers)
+        aggregated |= _aggregation.plain_averages(replies, self._averaged_buffers)
+        if self._own_strategy:
+            _check_model(self._own_strategy, aggregated, weights)
         # Averaging turns integer buffers into floats, and FedAdam turns float32 into float64.
         return {
             name: np.asarray(
@@ -131,5 +134,11 @@ class _SilentGrid(DeviceGrid):
         return []
 
 
-def _shapes(weights: Weights) -> dict[str, tuple[int, ...]]:
-    return {name: array.shape for name, array in weights.items()}
+def _check_model(strategy: OwnPart, aggregated: Weights, before: Weights) -> None:
+    if {k: v.shape for k, v in aggregated.items()} != {k: v.shape for k, v in before.items()}:
+        raise strategy.refuse("returned arrays with other names or shapes than the model's.")
+    for name, array in aggregated.items():
+        if name.endswith("running_var") and (array < 0).any():
+            raise strategy.refuse(
+                f"took the variance {name} below zero. Step only the parameters, and average the statistics."
+            )

@@ -89,6 +89,37 @@ class AboveThreshold:
         return {name: piece.reshape(shapes[name]) for name, piece in zip(shapes, pieces, strict=True)}
 
 
+class SharedDither:
+    """Lossless only while the device's generator and the server's draw in step."""
+
+    def __init__(self):
+        self.rng = np.random.default_rng(0)
+
+    def encode(self, update, state, rng):
+        return np.concatenate(
+            [a.ravel() * self.rng.choice([-1.0, 1.0], a.size) for a in update.values()]
+        ).tobytes()
+
+    def decode(self, sent, shapes):
+        pieces = np.split(np.frombuffer(sent), np.cumsum([math.prod(shape) for shape in shapes.values()]))
+        return {
+            name: (piece * self.rng.choice([-1.0, 1.0], piece.size)).reshape(shapes[name])
+            for name, piece in zip(shapes, pieces, strict=False)
+        }
+
+
+class Annealed(nn.Module):
+    """A loss that counts its calls in a plain attribute."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = 0
+
+    def forward(self, outputs, targets):
+        self.calls += 1
+        return functional.cross_entropy(outputs, targets, label_smoothing=1 / (1 + self.calls))
+
+
 def random_steps(task, size=8):
     """One to three steps, from a loader of its own, at a rate that falls with the device's turns."""
     task.state["turns"] = task.state.get("turns", 0) + 1

@@ -1,23 +1,31 @@
 """What a user's part remembers between rounds: whatever it has changed since it was built."""
 
-import json
+import copy
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from types import CodeType
+from types import CodeType, SimpleNamespace
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from fl_sim._base._own._namespaces import Explorer, Namespace
-from fl_sim._base._own._values import Digest, UnstorableError, decoded, digest, encoded, fill
+from fl_sim._base._own._values import (
+    STORABLE,
+    Arrays,
+    Digest,
+    UnstorableError,
+    decoded,
+    digest,
+    encoded,
+    fill,
+    packed,
+    unpacked,
+)
 
-Arrays = dict[str, NDArray[Any]]
 # A namespace's label, and a name in it.
 Place = tuple[str, str]
 
-_CONTENTS = "contents"
 # Larger values are data, of which a spare copy would cost too much.
 _MAX_SPARE_BYTES = 16 << 20
 
@@ -31,25 +39,28 @@ class Saved(NamedTuple):
 
     @classmethod
     def of(cls, arrays: Mapping[str, NDArray[Any]]) -> "Saved":
-        return cls(*json.loads(arrays[_CONTENTS].tobytes())) if arrays else cls([], "", [])
+        return cls(*unpacked(arrays)[0]) if arrays else cls([], "", [])
+
+
+class _Start(NamedTuple):
+    """A place when the part was built. `spare` is its content, if that can be stored and is small."""
+
+    value: Any
+    digest: Digest | None
+    spare: tuple[Any, list[bytes]] | None
 
 
 class Memory:
     """`is_shared` says that `root` outlives the run, and not just its module's variables."""
 
     def __init__(self, root: Any, package: str, is_shared: bool) -> None:
-        self._root, self._explorer, self._is_shared = root, Explorer(package), is_shared
+        self._explorer, self._is_shared = Explorer(package), is_shared
+        # An object that shows no attributes, such as one with slots, is watched as one value.
+        is_open = self._explorer.has_namespaces(root)
+        self._root = root if is_open else SimpleNamespace(object=root, kind=type(root))
         self.refusal, self.was_changed_by_a_run = "", False
         self._changed: set[Place] = set()
-        self._at_start: dict[Place, tuple[type, Digest | None]] = {}
-        self._spares: list[Any] = []
-        self._spare_blobs: list[bytes] = []
-        for place, (_, value) in self._places().items():
-            found = self._digest(value)
-            self._at_start[place] = type(value), found
-            if found and found.size_bytes <= _MAX_SPARE_BYTES and not self._explorer.has_namespaces(value):
-                with suppress(UnstorableError):
-                    self._spares.append([*place, encoded(value, self._spare_blobs, can_fill=True)])
+        self._at_start = {place: self._start(value) for place, (_, value) in self._places().items()}
 
     def changes(self, shared_only: bool = False) -> list[str]:
         return [".".join(place) for place, space, _ in self._changes() if space.is_shared or not shared_only]
@@ -60,34 +71,41 @@ class Memory:
         for place, space, value in self._changes():
             self._changed.add(place)
             shared += [".".join(place)] * space.is_shared
+            first = self._at_start[place].value if place in self._at_start else None
+            is_alike = type(value) is type(first)
             try:
-                can_fill = self._at_start.get(place, (None,))[0] is type(value)
-                values.append([*place, encoded(value, blobs, can_fill)])
+                values.append([*place, is_alike, value is first, encoded(value, blobs, can_fill=is_alike)])
             except UnstorableError as error:
                 refusal = refusal or (
-                    f"keeps a {error} in {'.'.join(place)}, and a checkpoint holds only numbers, text, "
-                    "arrays, tensors, random generators and containers of those"
+                    f"keeps an object of the type {error} in {'.'.join(place)}, and a checkpoint holds "
+                    f"only {STORABLE}"
                 )
-        if not (values or refusal):
-            return {}
-        contents = json.dumps(Saved(values, refusal, shared)).encode()
-        named = {_CONTENTS: contents} | {str(number): blob for number, blob in enumerate(blobs)}
-        return {name: np.frombuffer(blob, np.uint8) for name, blob in named.items()}
+        return packed(Saved(values, refusal, shared), blobs) if values or refusal else {}
 
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         """Raises LookupError if the part no longer has the places that it had."""
-        blobs = [arrays[str(number)].tobytes() for number in range(len(arrays) - 1)]
-        values = Saved.of(arrays).values
-        self._put(values, blobs)
-        self._changed |= {(label, name) for label, name, _ in values}
+        saved, blobs = unpacked(arrays)
+        spaces = {space.label: space for space in self._explorer.namespaces(self._root, self._is_shared)}
+        for label, name, is_alike, is_in_place, stored in Saved(*saved).values:
+            # Other names may refer to the first value. They see a change only if it was made in place.
+            first = spaces[label].values.get(name)
+            target = copy.deepcopy(first) if is_alike and not is_in_place else first
+            if not (is_alike and fill(target, stored, blobs)):
+                spaces[label].assign(name, decoded(stored, blobs))
+            elif not is_in_place:
+                spaces[label].assign(name, target)
+            self._changed.add((label, name))
 
     def forget(self) -> None:
         """Put back what the part has changed, as far as that is possible."""
-        changed = {place: space for place, space, _ in self._changes()}
-        self._put([spare for spare in self._spares if tuple(spare[:2]) in changed], self._spare_blobs)
-        for (_, name), space in ((p, s) for p, s in changed.items() if p not in self._at_start):
-            if isinstance(table := getattr(space.assign, "__self__", None), dict):
-                table.pop(name, None)
+        for place, space, value in list(self._changes()):
+            if (start := self._at_start.get(place)) is None:
+                space.remove(place[1])
+                continue
+            if value is not start.value:
+                space.assign(place[1], start.value)
+            if start.spare:
+                fill(start.value, *start.spare)
         self._changed.clear()
 
     def checksum(self) -> int:
@@ -96,19 +114,21 @@ class Memory:
         for space in self._explorer.namespaces(self._root, self._is_shared):
             if space.code is not None:
                 crc = zlib.crc32(repr(_described(space.code)).encode(), crc)
-        return zlib.crc32(repr([digest(self._root), *(d for _, d in self._at_start.values())]).encode(), crc)
+        digests = [start.digest for start in self._at_start.values()]
+        return zlib.crc32(repr([digest(self._root), *digests]).encode(), crc)
 
-    def _put(self, values: list[Any], blobs: list[bytes]) -> None:
-        places = self._places()
-        spaces = {space.label: space for space in self._explorer.namespaces(self._root, self._is_shared)}
-        for label, name, stored in values:
-            if not ((label, name) in places and fill(places[label, name][1], stored, blobs)):
-                spaces[label].assign(name, decoded(stored, blobs))
+    def _start(self, value: Any) -> _Start:
+        found, blobs = self._digest(value), list[bytes]()
+        if found and found.size_bytes <= _MAX_SPARE_BYTES:
+            with suppress(UnstorableError):
+                return _Start(value, found, (encoded(value, blobs, can_fill=True), blobs))
+        return _Start(value, found, None)
 
     def _changes(self) -> Iterator[tuple[Place, Namespace, Any]]:
         for place, (space, value) in self._places().items():
-            found = self._digest(value)
-            if place in self._changed or found is None or (type(value), found) != self._at_start.get(place):
+            start, found = self._at_start.get(place), self._digest(value)
+            is_same = start and found and type(value) is type(start.value) and found == start.digest
+            if place in self._changed or not is_same:
                 yield place, space, value
 
     def _places(self) -> dict[Place, tuple[Namespace, Any]]:

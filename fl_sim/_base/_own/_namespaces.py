@@ -26,6 +26,12 @@ class Namespace(NamedTuple):
     is_shared: bool
     code: CodeType | None = None
 
+    def remove(self, name: str) -> None:
+        if isinstance(table := getattr(self.assign, "__self__", None), dict):
+            table.pop(name, None)
+        elif isinstance(self.assign, functools.partial):
+            delattr(self.assign.args[0], name)
+
 
 def is_library_file(path: Path) -> bool:
     standard = Path(sysconfig.get_path("stdlib")).resolve()
@@ -60,8 +66,10 @@ class Explorer:
             return False
         if isinstance(thing, type | FunctionType | MethodType | functools.partial | SimpleNamespace):
             return True
-        if isinstance(thing, _CONTAINERS) or is_torch(thing, "nn.Module"):
+        if isinstance(thing, _CONTAINERS):
             return False
+        if is_torch(thing, "nn.Module"):
+            return True
         module = type(thing).__module__
         is_strategy = module.startswith("flwr.") and ".strategy" in module
         return (hasattr(thing, "__dict__") and (is_strategy or self._is_users(module))) or bool(
@@ -79,8 +87,25 @@ class Explorer:
                 yield Namespace(thing.__qualname__, members, functools.partial(setattr, thing), True)
         elif isinstance(thing, functools.partial):
             yield Namespace(label, _numbered(thing.args) | thing.keywords, _cannot_assign, is_shared)
+        elif is_torch(thing, "nn.Module"):
+            yield Namespace(label, self._of_network(thing), functools.partial(setattr, thing), is_shared)
         elif not _wrapped_by(thing):
             yield Namespace(label, dict(vars(thing)), vars(thing).__setitem__, is_shared)
+
+    def _of_network(self, network: Any) -> dict[str, Any]:
+        """Its tensors and layers, and what the user's own class adds to those."""
+        added = {}
+        if self._is_users(type(network).__module__):
+            usual = vars(sys.modules["torch"].nn.Module())
+            # A recurrent layer keeps a second list of its parameters.
+            added = {k: v for k, v in vars(network).items() if k not in usual and "_flat_weight" not in k}
+        return {
+            "training": network.training,
+            **network._parameters,
+            **network._buffers,
+            **network._modules,
+            **added,
+        }
 
     def _of_function(self, function: FunctionType, label: str) -> Iterator[Namespace]:
         code, names = function.__code__, sorted(_names_in(function.__code__))

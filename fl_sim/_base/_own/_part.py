@@ -6,7 +6,8 @@ from typing import Any
 
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._base._imports import call_user_function, check_arguments, explained_user_errors, import_callable
-from fl_sim._base._own._memory import Arrays, Memory, Saved
+from fl_sim._base._own._memory import Memory, Saved
+from fl_sim._base._own._values import Arrays
 from fl_sim._base._seeding import seeded_globals
 
 # The first memory of each function or class in this process, which shows what runs have changed since.
@@ -22,9 +23,9 @@ class OwnPart:
         self.setting, self.path, self.target, self._options = setting, path, target, options
         self.has_warned = False
         self.memory = Memory(target, path.partition(":")[0].partition(".")[0], is_shared=not is_new)
-        self.first_memory = _FIRST_MEMORIES.setdefault(
-            (path, id(type(target) if is_new else target)), self.memory
-        )
+        # The name of an object from Python changes with its state, so it is known by its identity.
+        key = (path, id(type(target))) if is_new else id(target)
+        self.first_memory = _FIRST_MEMORIES.setdefault(key, self.memory)
 
     @classmethod
     def function(
@@ -86,9 +87,9 @@ def why_not_resumable(arrays: Arrays) -> str | None:
 
 def restore_memories(parts: Iterable[OwnPart], arrays: Arrays) -> None:
     memories = memories_in(arrays)
-    for part in parts:
+    for part in (part for part in parts if part.setting in memories):
         try:
-            part.memory.restore(memories.get(part.setting, {}))
+            part.memory.restore(memories[part.setting])
         except Exception as error:  # the user's code may have changed in any way
             raise part.refuse(
                 f"no longer fits the state that it had at the checkpoint ({type(error).__name__}: {error}). "

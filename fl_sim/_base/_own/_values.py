@@ -1,21 +1,28 @@
 """Python values as JSON and bytes, for a checkpoint that holds no pickle."""
 
 import io
+import json
 import logging
 import pickle
 import random
+import sys
 import zlib
 from collections import Counter, OrderedDict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, MetricRecord
 from flwr.common import Parameters
+from numpy.typing import NDArray
 
 from fl_sim._base._own._namespaces import is_torch
 
+Arrays = dict[str, NDArray[Any]]
+
+STORABLE = "numbers, text, arrays, tensors, random generators and containers of those"
+_CONTENTS = "contents"
 _SEQUENCES: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 _MAPPINGS: dict[str, Any] = {
     kind.__name__: kind for kind in (dict, OrderedDict, Counter, ArrayRecord, ConfigRecord, MetricRecord)
@@ -60,7 +67,10 @@ class _Describer(pickle.Pickler):
             return getattr(value, "__qualname__", type(value).__name__)
         if isinstance(value, Iterator):
             raise UnstorableError(type(value).__name__)
-        return [value.detach().cpu().double().numpy()] if is_torch(value, "Tensor") else None
+        if not is_torch(value, "Tensor"):
+            return None
+        flat = value.detach().cpu().to_dense().contiguous().reshape(-1)
+        return [str(value.dtype), tuple(value.shape), flat.view(sys.modules["torch"].uint8).numpy()]
 
 
 def encoded(value: Any, blobs: list[bytes], can_fill: bool = False) -> Any:
@@ -79,7 +89,7 @@ def encoded(value: Any, blobs: list[bytes], can_fill: bool = False) -> Any:
         np.save(file := io.BytesIO(), value, allow_pickle=False)
         return {"scalar" if isinstance(value, np.generic) else "array": encoded(file.getvalue(), blobs)}
     if is_torch(value, "Tensor") and "bfloat" not in str(value.dtype):
-        return {"tensor": encoded(value.detach().cpu().numpy(), blobs)}
+        return {"tensor": each([value.detach().cpu().numpy(), str(value.device)])}
     if type(value) is _SEQUENCES.get(kind):
         return {kind: each(value)}
     if isinstance(value, deque):
@@ -110,7 +120,7 @@ def decoded(stored: Any, blobs: list[bytes]) -> Any:
     if kind == "tensor":
         import torch
 
-        return torch.from_numpy(inside)
+        return torch.from_numpy(inside[0]).to(inside[1])
     if kind in _MAPPINGS:
         return _MAPPINGS[kind](dict(inside))
     if kind in _SEQUENCES:
@@ -118,6 +128,17 @@ def decoded(stored: Any, blobs: list[bytes]) -> Any:
     if kind in ("deque", "Parameters"):
         return (deque if kind == "deque" else Parameters)(*inside)
     return Array(inside) if kind == "Array" else inside
+
+
+def packed(stored: Any, blobs: list[bytes]) -> Arrays:
+    """What `encoded` gave, as the arrays that checkpoints and messages hold."""
+    named = {_CONTENTS: json.dumps(stored).encode()} | {str(n): blob for n, blob in enumerate(blobs)}
+    return {name: np.frombuffer(blob, np.uint8) for name, blob in named.items()}
+
+
+def unpacked(arrays: Mapping[str, NDArray[Any]]) -> tuple[Any, list[bytes]]:
+    blobs = [arrays[str(number)].tobytes() for number in range(len(arrays) - 1)]
+    return json.loads(arrays[_CONTENTS].tobytes()), blobs
 
 
 def fill(target: Any, stored: Any, blobs: list[bytes]) -> bool:
@@ -149,14 +170,12 @@ def _inner_state(value: Any) -> Any:
         return value.bit_generator.state
     if isinstance(value, random.Random):
         return value.getstate()
-    if isinstance(value, np.random.RandomState) or is_torch(value, "Generator"):
-        return value.get_state()
-    return dict(value.state_dict()) if is_torch(value, "nn.Module") else None
+    has_state = isinstance(value, np.random.RandomState) or is_torch(value, "Generator")
+    return value.get_state() if has_state else None
 
 
 def _set_inner_state(target: Any, state: Any) -> None:
     if isinstance(target, np.random.Generator):
         target.bit_generator.state = state
     else:
-        setter = next(name for name in ("setstate", "set_state", "load_state_dict") if hasattr(target, name))
-        getattr(target, setter)(state)
+        (target.setstate if isinstance(target, random.Random) else target.set_state)(state)

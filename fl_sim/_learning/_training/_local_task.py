@@ -27,7 +27,8 @@ class LocalTask:
         device: The number of the simulated device, from 0.
         config: What the strategy sent beside the model: its settings, and further ArrayRecords by name as
             dicts of tensors.
-        state: Tensors that the device keeps until its next turn. They are checkpointed.
+        state: What the device keeps until its next turn: numbers, text, arrays, tensors, and lists or dicts
+            of those, such as a `state_dict()`. It is checkpointed.
 
     Example:
         >>> import fl_sim
@@ -53,4 +54,4 @@ class LocalTask:
     server_round: int
     device: int
     config: Mapping[str, Any]
-    state: dict[str, Tensor]
+    state: dict[str, Any]

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from allocator._internal import Ints
 from fl_sim._base._own._part import OwnPart
+from fl_sim._base._own._values import UnstorableError, decoded, encoded, packed, unpacked
 from fl_sim._base._seeding import seeded_globals
 from fl_sim._learning._models import Weights
+from fl_sim._learning._objective import scores_in
 from fl_sim._learning._training._autograd import start_training
 from fl_sim._learning._training._local_task import LocalTask
 from fl_sim._learning._training._recipe import Recipe
@@ -42,14 +44,14 @@ def train_own(
     task = LocalTask(
         model=model,
         batches=lambda: ((inputs, targets) for _, inputs, targets in recipe.batches(server_round, device)),
-        loss=recipe.objective.loss,
+        loss=lambda outputs, targets: recipe.objective.loss(scores_in(outputs), targets),
         optimizer=lambda: recipe.optimizer([p for p in model.parameters() if p.requires_grad], server_round),
         data=_DeviceData(recipe, recipe.partition.rows(device)),
         learning_rate=recipe.learning_rate_in(server_round),
         server_round=server_round,
         device=device,
         config={k: _tensors(v, recipe) if isinstance(v, dict) else v for k, v in config.items()},
-        state=_tensors(state, recipe),
+        state=decoded(*unpacked(state)) if state else {},
     )
     with seeded_globals(recipe.seed, "training", server_round, device), counting_flops() as count:
         result = part(task)
@@ -70,7 +72,7 @@ def train_own(
     )
     uploads = {k: _arrays(part, v, f"its {k!r}") for k, v in reported.items() if isinstance(v, Mapping)}
     metrics = {k: _number(part, k, v) for k, v in reported.items() if k not in uploads}
-    return OwnUpdate(trained, count.flops, metrics, uploads, _arrays(part, task.state, "task.state"))
+    return OwnUpdate(trained, count.flops, metrics, uploads, _packed_state(part, task.state))
 
 
 class _DeviceData(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
@@ -87,6 +89,17 @@ class _DeviceData(torch.utils.data.Dataset[tuple[Tensor, Tensor]]):
 
 def _tensors(arrays: Weights, recipe: Recipe) -> dict[str, Tensor]:
     return {name: torch.tensor(array, device=recipe.torch_device) for name, array in arrays.items()}
+
+
+def _packed_state(part: OwnPart, state: dict[str, Any]) -> Weights:
+    blobs: list[bytes] = []
+    try:
+        return packed(encoded(state, blobs), blobs) if state else {}
+    except UnstorableError as error:
+        raise part.refuse(
+            f"put an object of the type {error} in task.state, which holds only numbers, text, arrays, "
+            "tensors and plain containers of those. For a model or an optimiser, keep its state_dict()."
+        ) from None
 
 
 def _arrays(part: OwnPart, given: Mapping[Any, Any], where: str) -> Weights:

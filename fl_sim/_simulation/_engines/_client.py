@@ -43,9 +43,8 @@ def training_records(
     as_record: Callable[[Weights], ArrayRecord],
 ) -> dict[str, Any]:
     """The content of the reply. `train` is the engine's built-in training."""
-    kept = {
-        name: values_of(record) for name, record in records_of(state, ArrayRecord).items() if name in _STATES
-    }
+    records = entries(state)
+    kept = {name: values_of(records[name]) for name in _STATES if name in records}
     turn = take_turn(
         experiment, order, train, kept.get(_TRAINING_STATE, {}), kept.get(_COMPRESSION_STATE, {})
     )

@@ -7,7 +7,9 @@ import torch
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._settings._settings_io import load_settings
 from fl_sim._simulation._experiment import prepare
-from tests.fl_sim.training import table, train
+from fl_sim._simulation._runner import _adopt_settings, reopen_run
+from fl_sim._store._run_folder import write_summary
+from tests.fl_sim.training import summary, table, train
 
 USERS = {"data.name": "tests.fl_sim.users_module:three_users"}
 SEEN = []
@@ -84,6 +86,40 @@ def test_augmentation_is_drawn_afresh_in_each_pass_and_follows_the_seed(tmp_path
         draws.append(SEEN[-2 * 3 * 40 :])
     assert len(set(draws[0])) == 240 and draws[0] == draws[1] and not set(draws[0]) & set(draws[2])
     assert table(tmp_path / "0", "rounds").equals(table(tmp_path / "1", "rounds"))
+
+
+class Reseeding(torch.utils.data.Dataset):
+    def __len__(self):
+        return 30
+
+    def __getitem__(self, index):
+        torch.default_generator.manual_seed(index)
+        return torch.randn(5), index % 3
+
+
+def made_up(is_stored):
+    stored = torch.utils.data.default_collate([Reseeding()[index] for index in range(30)])
+    return stored if is_stored else Reseeding(), stored
+
+
+def test_a_data_set_that_seeds_torch_does_not_fix_the_models_draws(tmp_path):
+    settings = {"data.name": f"{__name__}:made_up", "model.name": "tests.fl_sim.users_module:network"}
+    settings |= {"rounds": 2, "fleet.devices": 2, "train.local-iterations": 2}
+    read, stored = (
+        train(tmp_path / str(on), settings | {"data.options.is_stored": on}) for on in (False, True)
+    )
+    assert table(read, "rounds").equals(table(stored, "rounds"))
+
+
+def test_resuming_a_run_of_the_first_release_says_what_was_corrected(tmp_path):
+    settings = {
+        "data.name": "tests.fl_sim.users_module:augmented_users",
+        "rounds": 1,
+        "train.local-iterations": 1,
+    }
+    write_summary(train(tmp_path, settings), summary(tmp_path) | {"format_version": 1})
+    with pytest.warns(RunWarning, match="drew random samples only once"):
+        _adopt_settings(tmp_path, reopen_run(tmp_path, {"rounds": 2}))
 
 
 def test_a_generator_that_the_seed_cannot_reach_gets_a_warning():

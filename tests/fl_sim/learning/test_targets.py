@@ -1,5 +1,7 @@
 """Integer inputs, and targets other than one class per sample."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -35,9 +37,8 @@ class Tagger(nn.Module):
 def line(targets="value"):
     inputs = np.random.default_rng(0).normal(size=(600, 5))
     value = inputs @ TRUE_WEIGHTS
-    chosen = {"value": value, "sign": (value > 0).astype(int), "float sign": (value > 0).astype(float)}[
-        targets
-    ]
+    sign = (value > 0).astype(int)
+    chosen = {"value": value, "sign": sign, "float sign": sign * 1.0, "column": sign[:, None]}[targets]
     return (inputs[:400], chosen[:400]), (inputs[400:], chosen[400:])
 
 
@@ -55,6 +56,32 @@ def largest_error(outputs, targets):
     return (outputs[:, 0] - targets).abs().max()
 
 
+def broadcast_error(outputs, targets):
+    return (outputs - targets).abs().mean()
+
+
+def bias(outputs, targets):
+    return outputs.mean() - targets.mean()
+
+
+class ForFloats(nn.Linear):
+    """On integers it fails only in training, or it computes something else."""
+
+    def __init__(self, step):
+        super().__init__(2, 2)
+        self.step = step
+
+    def forward(self, inputs):
+        if self.step == "dropout":
+            return super().forward(nn.functional.dropout(inputs, 0.1, self.training).float())
+        return super().forward((inputs * inputs.new_tensor(0.5)).float())
+
+
+class Wrapping(Tagger):
+    def forward(self, tokens):
+        return SimpleNamespace(logits=super().forward(tokens))
+
+
 def own(data, model, **options):
     named = {"data.name": f"{__name__}:{data}"} | ({"model.name": f"{__name__}:{model}"} if model else {})
     return named | {key.replace("_", ".options.", 1): value for key, value in options.items()}
@@ -66,9 +93,24 @@ def test_an_embedding_gets_integers_and_padding_is_not_scored(tmp_path, gives):
     assert summary(train(tmp_path, settings))["accuracy"] == 1.0
 
 
-@pytest.mark.parametrize("model", [{}, own("small_bytes", "linear", model_inputs=2, model_outputs=2)])
+@pytest.mark.parametrize(
+    "model",
+    [
+        {},
+        own("small_bytes", "linear", model_inputs=2, model_outputs=2),
+        own("small_bytes", "ForFloats", model_step="dropout"),
+        own("small_bytes", "ForFloats", model_step="scale"),
+    ],
+)
 def test_a_model_that_needs_floats_still_gets_them(tmp_path, model):
     assert summary(train(tmp_path, FOUR | own("small_bytes", None) | model))["accuracy"] == 1.0
+
+
+def test_own_training_may_hand_the_loss_wrapped_scores(tmp_path):
+    settings = (
+        SEQUENCES | own("tokens", "Wrapping") | {"train.function": "tests.fl_sim.own_parts:copy_of_training"}
+    )
+    assert summary(train(tmp_path, settings))["accuracy"] == 1.0
 
 
 @pytest.mark.parametrize("metric", ["", "rmse", "mae", "r2", f"{__name__}:largest_error"])
@@ -115,9 +157,40 @@ def test_one_logit(tmp_path, targets):
     assert summary(folder)["loss"] == pytest.approx(loss.item(), rel=1e-5)
 
 
+def test_a_regression_on_zeros_and_ones_says_yes_above_a_half(tmp_path):
+    fitted = {"train.loss": "mse", "train.metric": "accuracy", "train.learning-rate": 0.1}
+    folder = train(tmp_path, FOUR | own("line", None, data_targets="sign") | fitted)
+    model, (inputs, labels) = weights(folder), line("sign")[1]
+    outputs = inputs @ model["dense1.weight"][0] + model["dense1.bias"]
+    assert summary(folder)["accuracy"] == np.mean((outputs > 0.5) == labels) > 0.9
+
+
+def test_a_metric_that_rightly_ignores_the_order_is_taken(tmp_path):
+    metric = {"train.loss": "mse", "train.metric": f"{__name__}:bias", "train.metric-goal": "min"}
+    assert abs(summary(train(tmp_path, FOUR | own("line", None) | metric))["accuracy"]) < 0.01
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
+        (
+            own("line", None) | {"train.loss": "torch.nn:HuberLoss", "train.metric": "mae"},
+            "loss .* broadcasts",
+        ),
+        (
+            own("line", None)
+            | {
+                "train.loss": "mse",
+                "train.metric": f"{__name__}:broadcast_error",
+                "train.metric-goal": "min",
+            },
+            "metric .* broadcasts",
+        ),
+        (
+            own("line", None, data_targets="float sign") | {"train.loss": "torch.nn:BCELoss"},
+            "logits or probabilities",
+        ),
+        (own("line", None, data_targets="column"), r"targets\[:, 0\] for a column"),
         (own("line", None), "For regression, set train.loss=mse"),
         (own("line", "linear", data_targets="sign", model_inputs=5, model_outputs=1), "For one logit"),
         (

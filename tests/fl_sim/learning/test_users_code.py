@@ -79,6 +79,7 @@ def test_batch_norm_trains_where_a_batch_would_have_one_sample(tmp_path, size):
 
 def test_batch_norm_learns_under_top_k_as_a_plain_network_does(tmp_path):
     settings = {
+        "rounds": 10,
         "fleet.devices": 4,
         "train.batch-size": 50,
         "train.local-iterations": 1,
@@ -90,7 +91,7 @@ def test_batch_norm_learns_under_top_k_as_a_plain_network_does(tmp_path):
 
 
 def test_frozen_layers_can_stay_on_the_devices(tmp_path):
-    settings = SMALL | {"model.name": f"{USERS}:frozen"}
+    settings = SMALL | {"rounds": 2, "train.local-iterations": 2, "model.name": f"{USERS}:frozen"}
     whole, head = (
         train(tmp_path / "a", settings),
         train(tmp_path / "b", settings | {"train.upload": "trainable"}),

@@ -1,10 +1,12 @@
 """Users' own parts give what the built-in ones give, and are charged for what they really do."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pytest
-from flwr.serverapp.strategy import FedMedian
+from flwr.app import ArrayRecord
+from flwr.serverapp.strategy import FedAvg, FedMedian
 
 import fl_sim
 from fl_sim._base._errors import UserError
@@ -22,7 +24,18 @@ HARD = SMALL | {
     "radio.estimate-error-db": 3.0,
     "allocation.deadline-s": 0.006,
 }
-NETWORK = {"data.name": "tests.fl_sim.users_module:blobs", "model.name": "tests.fl_sim.users_module:network"}
+NETWORK = {
+    "data.name": "tests.fl_sim.users_module:blobs",
+    "model.name": "tests.fl_sim.users_module:network",
+    "train.local-iterations": 2,
+}
+
+
+@pytest.fixture(scope="module")
+def hard_run(tmp_path_factory):
+    """Several tests compare with the same run."""
+    run = functools.cache(lambda *items: train(tmp_path_factory.mktemp("built-in"), HARD | dict(items)))
+    return lambda settings: run(*settings.items())
 
 
 @pytest.mark.parametrize(
@@ -51,15 +64,15 @@ NETWORK = {"data.name": "tests.fl_sim.users_module:blobs", "model.name": "tests.
         (NETWORK, NETWORK | {"train.function": f"{OWN}:copy_of_training"}),
     ],
 )
-def test_a_copy_of_a_built_in_part_gives_its_bytes(tmp_path, built_in, own):
-    folders = train(tmp_path / "built-in", HARD | built_in), train(tmp_path / "own", HARD | own)
+def test_a_copy_of_a_built_in_part_gives_its_bytes(tmp_path, hard_run, built_in, own):
+    folders = hard_run(built_in), train(tmp_path, HARD | own)
     assert "ok" in set(table(folders[0], "devices").status)
     for name in ("rounds.csv", "devices.csv", "model.safetensors"):
         assert (folders[0] / name).read_bytes() == (folders[1] / name).read_bytes(), name
 
 
-def test_the_hard_cell_has_late_and_excluded_devices(tmp_path):
-    statuses = table(train(tmp_path, HARD | {"compression.keep-fraction": 0.1}), "devices").status
+def test_the_hard_cell_has_late_and_excluded_devices(hard_run):
+    statuses = table(hard_run({"compression.keep-fraction": 0.1}), "devices").status
     assert {"ok", "late", "excluded"} <= set(statuses)
 
 
@@ -103,6 +116,34 @@ def test_own_compression_is_charged_its_bytes(tmp_path):
     folder = train(tmp_path / "own", settings | {"compression.name": f"{OWN}:AboveThreshold"})
     assert table(folder, "devices").payload_bits.tolist() == [64 * large]
     assert sum(int((weights(folder)[name] != start[name]).sum()) for name in start) == large
+
+
+def test_an_encoder_and_its_decoder_draw_in_step(tmp_path):
+    dithered = train(tmp_path / "dithered", SMALL | {"rounds": 2, "compression.name": f"{OWN}:SharedDither"})
+    for name, array in weights(train(tmp_path / "plain", SMALL | {"rounds": 2})).items():
+        np.testing.assert_allclose(weights(dithered)[name], array, atol=1e-6)
+
+
+class Scaled(FedAvg):
+    def __init__(self, factor):
+        super().__init__()
+        self.factor = factor
+
+    def aggregate_train(self, server_round, replies):
+        arrays, metrics = super().aggregate_train(server_round, replies)
+        return ArrayRecord({k: self.factor * v for k, v in arrays.to_torch_state_dict().items()}), metrics
+
+
+def test_what_a_users_rule_makes_of_the_buffers_stands(tmp_path):
+    def variance(name, own):
+        return weights(train(tmp_path / name, SMALL | NETWORK | {"rounds": 1} | own))["1.running_var"]
+
+    scaled = {"aggregation.name": f"{__name__}:Scaled", "aggregation.options.factor": 2}
+    np.testing.assert_allclose(variance("scaled", scaled), 2 * variance("plain", {}), rtol=1e-5)
+    legacy = variance("legacy", {"aggregation.name": "flwr.server.strategy:FedMedian"})
+    np.testing.assert_array_equal(legacy, variance("median", {"aggregation.name": "fedmedian"}))
+    with pytest.raises(UserError, match="running_var below zero"):
+        variance("negative", scaled | {"aggregation.options.factor": -1})
 
 
 def test_a_strategy_and_a_training_function_exchange_further_arrays(tmp_path):
