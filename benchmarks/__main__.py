@@ -11,7 +11,7 @@ def _script(name: str, *arguments: object) -> None:
 
 
 def main() -> None:
-    parts = ("solver", "scale", "logistic", "networks", "cluster", "study")
+    parts = ("solver", "scale", "logistic", "networks", "counting", "cluster", "study")
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("data_dir", type=Path, help="a folder with MNIST's four IDX files")
     parser.add_argument("--pfl-python", help="the Python of an environment that has pfl and torch")
@@ -32,6 +32,8 @@ def main() -> None:
         rounds.logistic(data_dir, arguments.pfl_python)
     if "networks" in only:
         rounds.networks(data_dir)
+    if "counting" in only:
+        _script("counting.py")
     if "cluster" in only:
         ray_cluster.main()
     if "study" in only:
