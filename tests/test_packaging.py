@@ -1,6 +1,7 @@
 """The wheel works when installed outside the checkout. It borrows this environment's dependencies."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -66,7 +67,9 @@ def test_the_wheel_holds_every_file_of_the_three_packages_and_no_other(wheel):
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     files = (path for package in PACKAGES for path in (ROOT / package).rglob("*") if path.is_file())
-    assert packed == {path.relative_to(ROOT).as_posix() for path in files if "__pycache__" not in path.parts}
+    examples = {f"fl_sim/_examples/{path.name}" for path in (ROOT / "runs").iterdir() if path.is_file()}
+    sources = {path.relative_to(ROOT).as_posix() for path in files if "__pycache__" not in path.parts}
+    assert packed == sources | examples
 
 
 def test_the_light_distribution_has_the_plug_in_alone_and_installs_from_git(wheel, tmp_path):
@@ -105,7 +108,12 @@ def test_imports_come_from_the_installed_copy(installed, tmp_path):
 
 
 def test_fl_sim_runs(installed, tmp_path):
-    run_installed(installed, ["fl-sim", "run", "--set", "rounds=2", "--out", "out"], tmp_path)
+    run_installed(installed, ["fl-sim", "init", "."], tmp_path)
+    named = set(re.findall(r"runs/[\w-]+\.\w+", (ROOT / "README.md").read_text(encoding="utf-8")))
+    assert named and all((tmp_path / name).is_file() for name in named)
+    run_installed(
+        installed, ["fl-sim", "run", "runs/fading.toml", "--set", "rounds=2", "--out", "out"], tmp_path
+    )
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     rounds = pd.read_csv(tmp_path / "out" / "rounds.csv")
     assert list(rounds["round"]) == [1, 2] and summary["accuracy"] > 0.5

@@ -83,7 +83,9 @@ class ColumnNames:
         # One letter tells f_max from p_max, so the unit decides between equals.
         word = max(self._by_quantity, key=lambda w: (_likeness(quantity, w), unit in self._by_quantity[w]))
         columns, likeness = self._by_quantity[word], _likeness(quantity, word)
-        if likeness < _LEAST_LIKENESS:
+        # A log often has several, such as nr_rsrp beside rsrp.
+        is_other_signal = word in ("rsrp", "rssi") and word in quantity and len(quantity) > len(word) + 1
+        if likeness < _LEAST_LIKENESS or is_other_signal:
             return None
         unknown, choices = f"there is no column {quoted(title)}.", _either(list(columns.values()))
         if unit in columns and (unit or len(columns) == 1):

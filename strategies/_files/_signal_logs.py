@@ -74,7 +74,11 @@ def _signal_column(table: Table, chosen: str | None) -> tuple[str | None, str]:
         found = table.known.column(chosen) if chosen else table.one_of(*GAIN_COLUMNS)
         found = found or next((name for name in POWER_COLUMNS if name in table.cells), None)
         return found, found or ""
-    for title in (title for title in table.unread if letters(title) == letters(chosen)):
+    exact = [title for title in table.unread if letters(title) == letters(chosen)]
+    without_unit = [
+        title for title in table.unread if letters(re.split(r"[(\[]", title)[0]) == letters(chosen)
+    ]
+    for title in exact + without_unit:
         table.cells[title] = table.unread.pop(title)
         table.near_misses.pop(title, None)
         return title, POWER_COLUMNS[0]

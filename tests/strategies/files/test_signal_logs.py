@@ -90,6 +90,8 @@ def test_a_sentinel_among_gains_is_named(read):
             "device,nr_ssRsrp,rsrp\ncar,-84,-1\ncar,-88,-1\ndesk,-101,-1\ndesk,-102,-1",
             {"signal_column": "nr_ssRsrp"},
         ),
+        ("device,rsrp(dBm),nr_rsrp(dBm)\ncar,-84,0\ncar,-88,0\ndesk,-101,0\ndesk,-102,0", {}),
+        ("device,Level (dBm)\ncar,-84\ncar,-88\ndesk,-101\ndesk,-102", {"signal_column": "level"}),
         ('{"car": [-84, -88, -90], "desk": [-101, -102]}', {}),
         ({"car.txt": "time rsrp snr\n1 -84 3\n2 -88 4", "desk.txt": "RSRP\n-101\n-102"}, {}),
     ],
