@@ -15,6 +15,17 @@ from pathlib import Path
 import psutil
 
 NODE_CONFIGS = ["partition-id=0", "partition-id=1 gain-db=-105", "partition-id=2 f-max-hz=1e9"]
+# A node is given up after two missed heartbeats. No option sets the shortest interval that Flower allows.
+QUICK_SUPERNODE = """
+from flwr.common import constant
+from flwr.supercore import heartbeat
+from flwr.supernode import fleet_http_connection
+from flwr.supernode.cli import flower_supernode
+
+for module in (heartbeat, fleet_http_connection):
+    module.HEARTBEAT_DEFAULT_INTERVAL = constant.HEARTBEAT_MIN_INTERVAL
+flower_supernode()
+"""
 
 
 def free_ports(count):
@@ -67,7 +78,7 @@ def main(app, folder):
     try:
         start("superlink", "flower-superlink", "--insecure", "--port", link_port)
         wait_for("the SuperLink", link_listens)
-        supernode = ["flower-supernode", "--insecure", "--superlink", address]
+        supernode = [sys.executable, "-c", QUICK_SUPERNODE, "--insecure", "--superlink", address]
         nodes = [
             start(f"supernode-{port}", *supernode, "--port", port, "--node-config", config)
             for port, config in zip(node_ports, NODE_CONFIGS, strict=True)
