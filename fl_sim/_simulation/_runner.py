@@ -22,7 +22,8 @@ from fl_sim._simulation._engines._flower_process import run_on_flower
 from fl_sim._simulation._engines._local import LocalGrid
 from fl_sim._simulation._experiment import Experiment, prepare
 from fl_sim._simulation._rounds import run_rounds, starting_point
-from fl_sim._simulation._server import Server, with_known_workload
+from fl_sim._simulation._server import Server
+from fl_sim._simulation._trial import with_known_workload
 from fl_sim._store._cost_models import cost_model_of
 from fl_sim._store._identity import changed_packages, package_versions
 from fl_sim._store._run_folder import (

@@ -1,18 +1,15 @@
 """One device's training and upload, with the user's own parts where there are any."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fl_sim._base._errors import UserError
 from fl_sim._base._seeding import seeded_globals
 from fl_sim._learning._models import Weights, explained_model_errors
 from fl_sim._learning._training._autograd import train_device
 from fl_sim._learning._training._own import train_own
 from fl_sim._learning._training._recipe import Update
-from fl_sim._settings._local_work import Workload
 from fl_sim._settings._settings import is_import_path
 from fl_sim._simulation._experiment import Experiment
 from strategies._internal import UPLOAD_BITS_METRIC, upload_bits
@@ -89,33 +86,3 @@ def train_alone(experiment: Experiment, order: Order) -> Update:
         explained_model_errors(experiment.settings.model.name),
     ):
         return train_device(experiment.model, recipe, weights, server_round, device, order.proximal_mu)
-
-
-def tried_workload(experiment: Experiment, first_config: Callable[[], dict[str, Any]]) -> Workload:
-    """Let a device of middle size take a turn, so that the first allocation plans for the right work."""
-    workload, recipe = experiment.workload, experiment.recipe
-    if not (experiment.own_training or experiment.own_compression):
-        return workload
-    sizes = recipe.partition.sizes
-    device = int(np.argsort(sizes, kind="stable")[len(sizes) // 2])
-    order = Order(1, device, experiment.initial_weights, first_config())
-    try:
-        turn = take_turn(experiment, order, lambda order: train_alone(experiment, order), {}, {})
-    finally:
-        for part in experiment.device_parts:
-            if experiment.settings.engine == "flower" and (changed := part.memory.changes()):
-                part.memory.refusal = (
-                    f"keeps something in {changed[0]}, which Flower's workers neither share nor checkpoint. "
-                    "Keep it in the state that fl-sim passes in"
-                )
-            part.memory.forget()
-    if turn.other_uploads and experiment.settings.compression.is_built_in:
-        raise UserError(
-            "train.function uploads arrays beside the model, and the built-in compression takes only a "
-            "model. Unset compression.bits and keep-fraction."
-        )
-    bits = turn.metrics.get(UPLOAD_BITS_METRIC)
-    if bits is None and turn.other_uploads:
-        bits = sum(upload_bits(arrays, None) for arrays in (turn.weights, *turn.other_uploads.values()))
-    scale = turn.metrics["local-iterations"] / recipe.passes(recipe.samples(device))
-    return replace(workload, work_scale=scale or 1.0, upload_bits=bits)

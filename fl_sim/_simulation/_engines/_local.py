@@ -1,5 +1,7 @@
 """The in-process engine. It trains a round's devices together, and each then replies through the mod."""
 
+from functools import partial
+
 from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MessageType, RecordDict
 
 from fl_sim._base._flower_internals import LiveContent, allow_messages, live_record
@@ -31,15 +33,13 @@ class LocalGrid(DeviceGrid):
         return record_of(weights.items()) if self.has_own_strategy else live_record(weights)
 
     def _deliver(self, messages: dict[int, Message], timeout_s: float | None) -> list[Message]:
-        handler = _CohortHandler(self, messages)
-
-        def accounted(message: Message, context: Context) -> Message:
-            return accounting_mod(message, context, handler)
-
+        answer = partial(accounting_mod, call_next=_CohortHandler(self, messages))
+        if self.experiment.own_compression:
+            answer = partial(lost_upload_mod, call_next=answer)
         replies = []
         for device, message in messages.items():
             context = device_context(device, self.client_state.get(device) or filled(RecordDict, {}))
-            replies.append(lost_upload_mod(message, context, accounted))
+            replies.append(answer(message, context))
             if entries(context.state):
                 self.client_state[device] = context.state
             else:

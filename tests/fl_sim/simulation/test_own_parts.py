@@ -9,7 +9,7 @@ from flwr.app import ArrayRecord
 from flwr.serverapp.strategy import FedAvg, FedMedian
 
 import fl_sim
-from fl_sim._base._errors import UserError
+from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._settings._settings_io import load_settings
 from fl_sim._simulation._experiment import prepare
 from strategies import RandomSelection
@@ -148,9 +148,38 @@ def test_what_a_users_rule_makes_of_the_buffers_stands(tmp_path):
 
 def test_a_strategy_and_a_training_function_exchange_further_arrays(tmp_path):
     pair = {"aggregation.name": f"{OWN}:SendsCorrections", "train.function": f"{OWN}:takes_corrections"}
-    rows = table(train(tmp_path, SMALL | pair), "devices")
+    with pytest.warns(RunWarning, match="downlink charges only the model"):
+        rows = table(
+            train(tmp_path, SMALL | pair | {"radio.downlink": True, "train.local-iterations": 1}), "devices"
+        )
     assert set(rows.payload_bits) == {32 * (7850 + 100)}
     assert rows.train_loss.tolist() == [0] * 6 + [6] * 6 + [12] * 6
+
+
+def proximal(task):
+    start = [parameter.detach().clone() for parameter in task.model.parameters()]
+
+    def loss(outputs, targets):
+        distance = sum(
+            ((new - old) ** 2).sum() for new, old in zip(task.model.parameters(), start, strict=True)
+        )
+        return task.loss(outputs, targets) + task.config["proximal-mu"] / 2 * distance
+
+    return own_parts.copy_of_training(dataclasses.replace(task, loss=loss))
+
+
+@pytest.mark.filterwarnings("error:In a trial")
+def test_own_training_that_leaves_out_fedproxs_term_gets_a_warning(tmp_path):
+    fedprox = SMALL | {
+        "rounds": 1,
+        "train.local-iterations": 3,
+        "aggregation.name": "fedprox",
+        "aggregation.proximal-mu": 0.5,
+    }
+    own = train(tmp_path / "own", fedprox | {"train.function": f"{__name__}:proximal"})
+    assert_same_ledger_and_close_weights(own, train(tmp_path / "built-in", fedprox))
+    with pytest.warns(RunWarning, match="proximal-mu as without"):
+        train(tmp_path / "without", fedprox | {"train.function": f"{OWN}:copy_of_training"})
 
 
 def uploads(folder, settings):
