@@ -1,7 +1,7 @@
 """Everything that a run's settings imply, built and checked before anything is written."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,9 +67,11 @@ class Experiment:
     @contextmanager
     def scoring(self, purpose: str, server_round: int, device: int = -1) -> Iterator[None]:
         """A user's model may draw while it is scored, as Monte Carlo dropout does."""
+        objective, name = self.recipe.objective, self.settings.model.name
+        may_draw = is_import_path(name) or objective.own_loss or objective.own_metric
         with (
-            seeded_globals(self.settings.seed, purpose, server_round, device),
-            _models.explained_model_errors(self.settings.model.name),
+            seeded_globals(self.settings.seed, purpose, server_round, device) if may_draw else nullcontext(),
+            _models.explained_model_errors(name),
         ):
             yield
 
