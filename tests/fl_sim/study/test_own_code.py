@@ -150,7 +150,7 @@ def test_two_versions_of_a_method_are_never_averaged(sweep, write):
 
 def test_a_cluster_task_refuses_other_code(write, tmp_path):
     write("rule.py", RULE)
-    settings = {"allocation.method": "rule:m", "fleet.file": "", "radio.trace": ""}
+    settings = {"allocation.method": "rule:m", "fleet.file": "", "radio.trace": "", "fleet.hardware": "paper"}
     job = Job(str(tmp_path / "cell"), settings, "", code=OwnCode().of(settings))
     write("rule.py", RULE.replace("/ 2", "/ 10"))
     outcome, made = _do_with_files(*_packed(job))
