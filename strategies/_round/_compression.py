@@ -185,7 +185,8 @@ def _compressible(model: Model) -> list[bool]:
     names = list(model) if isinstance(model, Mapping) else [""] * len(arrays)
     chosen: list[bool] = []
     for place, (name, array) in enumerate(zip(names, arrays, strict=True)):
-        is_whole = array.dtype.kind != "f"
+        # The change of an infinite value, as in an attention mask, is NaN.
+        is_whole = array.dtype.kind != "f" or bool(np.isinf(array).any())
         if not (is_whole or _PARAMETER.search(name)):
             is_whole = array.ndim == 0 or bool(_STATISTIC.search(name))
             follows_its_like = place and array.ndim == 1 and arrays[place - 1].shape == array.shape

@@ -150,3 +150,9 @@ def test_numpy_scalars_give_the_layout_that_clients_compute():
     assert upload_bits(model, given) == upload_bits(
         model, Compression(bits=8, keep_fraction=float(np.float32(0.05)))
     )
+
+
+def test_a_mask_of_infinities_travels_whole():
+    model = {"weight": ZEROS[0], "mask": np.array([0.0, -np.inf], np.float32)}
+    sent, _ = compress(Compression(bits=8), model, model, None, np.random.default_rng(0))
+    assert decompress(Compression(bits=8), sent, model)[1].tolist() == [0.0, -np.inf]
