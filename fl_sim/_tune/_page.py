@@ -188,7 +188,7 @@ def _draw_frontier(points: pd.DataFrame, goal: str, within_s: float | None, figu
     axes = figure.subplots()
     cost_axis(axes, "x", points["time_s"], ends=[within_s or math.nan], margin=0.1)
     cost_axis(axes, "y", points["energy_j"], margin=0.1)
-    axes.set(xlabel=cost_title("time_s", goal), ylabel=cost_title("energy_j", goal))
+    axes.set(xlabel=cost_title("time_s", goal), ylabel=cost_title("energy_j", goal, 26))
     best = points[on_frontier(points)].sort_values("time_s")
     (frontier,) = axes.plot(best["time_s"], best["energy_j"], color="0.82", linewidth=3, zorder=1)
     entries = [(frontier, "Frontier")]
@@ -205,7 +205,7 @@ def _draw_frontier(points: pd.DataFrame, goal: str, within_s: float | None, figu
     taken: list[Floats] = []
     for row in weights.itertuples():
         place = to_axes.transform((row.time_s, row.energy_j))
-        if all((np.abs(place - other) > (0.1, 0.06)).any() for other in taken):
+        if place[0] < 0.85 and all((np.abs(place - other) > (0.17, 0.06)).any() for other in taken):
             taken.append(place)
             point = row.time_s, row.energy_j
             axes.annotate(row.label, point, (3, 3), textcoords="offset points", size=6)
