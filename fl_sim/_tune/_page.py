@@ -169,7 +169,7 @@ def _method(task: Task, tuning: Tuning, elapsed_s: float) -> str:
     def span(seeds: range) -> str:
         return f"{seeds[0]} to {seeds[-1]}"
 
-    sampler = "Random search" if task.sampler == "random" else "Optuna's TPE sampler"
+    sampler = "Random search" if task.sampler == "random" else f"Optuna's {task.sampler.upper()} sampler"
     text = (
         f"{sampler} proposed {trials_text(tuning)} They ran on the seeds {span(task.search_seeds)}, and were "
         f"scored on {task.for_validation[VALIDATION]:,} training samples that no device held. "

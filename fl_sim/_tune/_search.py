@@ -16,6 +16,7 @@ from fl_sim._study._limits import Limits
 from fl_sim._tune._axes import WEIGHT
 from fl_sim._tune._bench import Bench, OutOfTimeError, Result
 from fl_sim._tune._pricing import Candidate, first_weight, is_whole, settled
+from fl_sim._tune._surrogate import log_excess, proposal, shortfall
 from fl_sim._tune._task import SEARCH_SEEDS, Choice
 
 # A trial is stopped once it has cost this many times as much as the leaders did on the same seeds.
@@ -100,7 +101,7 @@ class Search:
             tpe = optuna.samplers.TPESampler(
                 seed=seed, multivariate=True, constant_liar=True, n_startup_trials=_RANDOM_TRIALS
             )
-        is_random = self._task.sampler == "random"
+        is_random = self._task.sampler != "tpe"  # the Gaussian process puts its proposals in the queue
         study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed) if is_random else tpe)
         for trial in self.trials:
             study.add_trial(
@@ -115,7 +116,8 @@ class Search:
         with self._lock:
             if len(self._scores) >= self._most_trials:
                 return False
-            self._offer_other_prices()
+            if not self._offer_other_prices():
+                self._offer_proposal()
             asked = self._study.ask(self._space)
             choice = self._task.switches | {
                 axis.key: axis.value(asked.params[axis.key]) for axis in self._axes
@@ -141,12 +143,25 @@ class Search:
                 self._bench.release(beaten.candidate.choice, self._task.search_seeds)
         return True
 
-    def _offer_other_prices(self) -> None:
+    def _offer_other_prices(self) -> bool:
         """Every other trial keeps the leader's training, so that only repricing is needed."""
         trained = self._training(dict.fromkeys(self._space))
         leader = self.ranked()[:1]
         if leader and 0 < len(trained) < len(self._space) and len(self._study.get_trials(False)) % 2:
             self._study.enqueue_trial({key: leader[0].draws[key] for key in trained})
+            return True
+        return False
+
+    def _offer_proposal(self) -> None:
+        """The first trials are random, and so is one after a proposal that had been tried before."""
+        if self._task.sampler != "gp" or len(self._scores) < _RANDOM_TRIALS or self._repeats:
+            return
+        leader = next((trial.candidate for trial in self.ranked()), None)
+        prices = self._prices(leader.choice) if leader else Limits()
+        judged = [(t.draws, log_excess(self._task, t.candidate, leader, prices)) for t in self.trials]
+        running = [t.params for t in self._study.get_trials(False, [optuna.trial.TrialState.RUNNING])]
+        if judged and self._space:
+            self._study.enqueue_trial(dict(proposal(self._space, judged, running, len(self._scores))))
 
     def _raced(self, choice: Choice) -> tuple[Candidate, float]:
         """Train seed after seed at the leader's weight, and settle the weight of a trial that keeps up."""
@@ -190,12 +205,7 @@ class Search:
             return Limits(most_wall_s=patience_s, aim=aim)
         has_time = ranked[0].score < _TOO_SLOW / 2
         leaders = [t.candidate for t in ranked[:_LEADERS] if (t.score < _TOO_SLOW / 2) == has_time]
-        if goal.least == "time" or not has_time:
-            prices = Limits(per_joule=0.0, per_second=1.0)
-        else:
-            weight = choice.get(WEIGHT, 1.0) if goal.within_s else 1.0
-            prices = Limits(per_joule=weight, per_second=1 - weight)
-        count = len(earlier) + 1
+        prices, count = self._prices(choice), len(earlier) + 1
 
         def cost_so_far(leader: Candidate) -> float:
             stretch = goal.within_s / leader.time_s if goal.within_s and has_time and leader.time_s else 1.0
@@ -207,17 +217,20 @@ class Search:
         patience_s = max(self._most_run_s, 2 * max(result.wall_s for result in leaders[0].results))
         return Limits(prices.per_joule, prices.per_second, left, patience_s, goal.target)
 
+    def _prices(self, choice: Choice) -> Limits:
+        """Only time counts until a trial has kept to the limit on it."""
+        goal = self._task.goal
+        if goal.least == "time" or self.ranked()[0].score > _TOO_SLOW / 2:
+            return Limits(per_joule=0.0, per_second=1.0)
+        weight = choice.get(WEIGHT, 1.0) if goal.within_s else 1.0
+        return Limits(per_joule=weight, per_second=1 - weight)
+
     def _unfinished_score(self, candidate: Candidate) -> float:
         """Behind the leaders, and the further the sooner it dropped out and the more it lacked."""
-        last, goal, sign = candidate.results[-1], self._task.goal, self._task.metric.sign
-        if last.status in ("failed", "diverged"):
+        last = candidate.results[-1]
+        if last.status in ("failed", "diverged") or last.first is None:
             return _FAILED
-        reached = last.first if last.best is None else last.best
-        if reached is None or last.first is None:
-            return _FAILED
-        lacking = max(sign * (goal.target - reached), 0.0)
-        climb = max(abs(goal.target - last.first), abs(goal.target), lacking, 1e-300)
-        behind = _LOG_COST_PER_SHORTFALL * lacking / climb + 0.2 * (SEARCH_SEEDS - candidate.held)
+        behind = _LOG_COST_PER_SHORTFALL * shortfall(self._task, last) + 0.2 * (SEARCH_SEEDS - candidate.held)
         leaders = self.ranked()[:_LEADERS]
         return behind + (median(t.score for t in leaders) + 0.3 if leaders else _NOT_HELD)
 

@@ -20,6 +20,7 @@ class Least(StrEnum):
 
 
 class Sampler(StrEnum):
+    GP = "gp"
     TPE = "tpe"
     RANDOM = "random"
 

@@ -13,8 +13,9 @@ WEIGHT = "allocation.energy-weight"
 ONLY_PRICES = {"train.learning-rate": 0.5, "selection.name": "all"}
 
 
-def test_best_toml_gives_the_reported_figures_within_the_time(tune, workers, tmp_path):
-    tuned = tune(within_s=0.05)
+def test_best_toml_gives_the_reported_figures_within_the_time(tune, workers, tmp_path, monkeypatch):
+    monkeypatch.setattr("fl_sim._tune._search._RANDOM_TRIALS", 2)
+    tuned = tune(within_s=0.05, sampler="gp")
     confirmed = tuned.table("confirmation")
     assert tuned.is_met and confirmed["time_s"].mean() <= 0.05
     for row in confirmed.itertuples():
