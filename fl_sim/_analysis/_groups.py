@@ -127,7 +127,8 @@ def short_setting(key: str, value: Any) -> str:
 
 def short_key(key: str) -> str:
     if key not in DEFAULTS:
-        return key.replace(".options.", ".")
+        short = key.replace(".options.", ".")
+        return key if short in DEFAULTS else short
     section, _, name = key.rpartition(".")
     return section if name == "name" else key if name in ("file", "count") else name
 
