@@ -42,6 +42,23 @@ _OTHER_NAMES = {
 }
 # Loggers give these in dBm without saying so, or loosely as dB.
 _USUAL_UNITS = {"rsrp_dbm": ("", "db"), "rssi_dbm": ("", "db")}
+# A title with one of these words may be the quantity. Its unit alone says little: snr_db is no gain.
+_RELATED_WORDS = {
+    "distance": r"dist|range|^d$",
+    "pathloss": r"pathloss|attenuation|coupling|^(pl|loss)$",
+    "gain": r"channel|^[gh]$",
+    "fmin": r"min.*(cpu|freq|clock)|(cpu|freq|clock).*min",
+    "fmax": r"^(?!.*min)(max)?(cpu|processor|clock)|^maxfreq",
+    "pmin": r"min.*(tx|transmit)|(tx|transmit).*min",
+    "pmax": r"^(?!.*min)(max)?(tx|transmit)",
+    "rsrp": r"rsrp",
+    "rssi": r"rssi|^(signal(strength)?|rxpower|receivedpower)$",
+    "battery": r"batt|capacity|budget",
+    "frequency": r"freq|clock",
+    "power": r"power|draw",
+    "current": r"current|draw",
+    "voltage": r"volt",
+}
 _LEAST_LIKENESS = 0.8
 
 
@@ -91,16 +108,23 @@ class ColumnNames:
         if unit in columns and (unit or len(columns) == 1):
             return f"{unknown} Did you mean {columns[unit]!r}?"
         if not unit:
-            return (
-                f"{unknown} If you mean one of {choices}, take the name with the unit that its values are in."
-            )
+            return f"{unknown} If you mean {choices}, take the name with the unit that its values are in."
         if likeness < 1.0 and _KIND_OF.get(unit) not in map(_KIND_OF.get, columns):
             return None
         return f"{unknown} Convert its values to the unit of {choices}, and only then change its name."
 
-    def with_unit_of(self, title: str) -> list[str]:
-        unit = _parts(title[:100])[1]
-        return [column for column in self.columns if unit and _parts(column)[1] == unit]
+    def related_to(self, title: str) -> list[str]:
+        """The columns in the title's own unit that it may stand for."""
+        quantity, unit = _parts(title[:100])
+        return [
+            self._by_quantity[word][unit]
+            for word, pattern in _RELATED_WORDS.items()
+            if unit and unit in self._by_quantity.get(word, ()) and re.search(pattern, quantity)
+        ]
+
+
+def is_unit(cell: str) -> bool:
+    return _UNIT_WORDS.get(letters(cell), letters(cell)) in _KIND_OF
 
 
 def letters(name: str) -> str:

@@ -17,7 +17,6 @@ from strategies._files._table import Mask, Table
 from strategies._files._text import FilePath
 
 MAX_HARDWARE_CHOICES = 1_000
-_SUMMARY_NAMES = ("total", "totals", "grand total", "sum", "mean", "average")
 _COMMENTED_OUT = re.compile(r"#(?! ?\d+$)")
 
 
@@ -31,6 +30,9 @@ def read_fleet_table(path: FilePath, max_devices: int) -> Table:
         )
     if (voltage := column_of(table, "voltage_v")) and "battery_mah" not in table.cells:
         table.unread[voltage] = table.cells.pop(voltage)
+    powers = [column for column in POWER_COLUMNS if column in table.cells]
+    for column in powers if column_of(table, "gain") else powers[1:]:
+        table.unread[column.removesuffix("_dbm")] = table.cells.pop(column)
     table.report_unread()
     texts = set(table.cells["hardware"].tolist()) - {""} if "hardware" in table.cells else ()
     if texts and not any(may_name_hardware(text, Path(path).parent) for text in texts):
@@ -45,9 +47,9 @@ class DrawnPositionsWarning(UserWarning):
 
 
 def measured_gain(table: Table, reference_power_dbm: float | None) -> Floats | None:
-    """From a received power, where the file has one and nothing better."""
+    """From a received power, where the file has one and no gain."""
     column = next((name for name in POWER_COLUMNS if name in table.cells), None)
-    if column is None or column_of(table, "gain"):
+    if column is None:
         return None
     if reference_power_dbm is None and column_of(table, "distance_m"):
         warnings.warn(
@@ -152,11 +154,7 @@ def _names(table: Table) -> list[str]:
                     f"{table.describe('device', index)}, as in {table.row_word} {table.rows[first[name]]}. "
                     "Give each device one row and a name of its own."
                 )
-    if names[-1].lower().rstrip(":") in _SUMMARY_NAMES:
-        raise ValueError(
-            f"{table.describe('device', len(names) - 1)}, which looks like a summary of the rows above. "
-            "Delete the row, or rename the device."
-        )
+    table.refuse_summary_row(table.cells["device"])
     is_marked = np.array([name[0] == "#" and bool(_COMMENTED_OUT.match(name)) for name in names])
     table.warn("device", is_marked, "It counts as a device. To leave it out, delete the row.")
     return names

@@ -6,10 +6,11 @@ import re
 from dataclasses import dataclass
 
 from strategies._files._column_names import ColumnNames, letters
-from strategies._files._numbers import readings
+from strategies._files._numbers import NO_READING, readings
 from strategies._files._text import FilePath, quoted
 
 MAX_COLUMNS = 2_000
+MAX_CELLS = 30_000_000
 _MAX_TITLE_LINES = 100
 _LONGEST_HEADER = 100_000
 # A lone column counts as separated by tabs, which leaves its decimal commas whole.
@@ -44,13 +45,13 @@ def find_header(path: FilePath, text: str, known: ColumnNames) -> Header:
 
     choices = list(itertools.product(lines, _SEPARATORS))
     line, separator = max(filter(lambda choice: _may_be_header(choice, known), choices), key=merit)
+    is_known = bool(merit((line, separator))[0])
+    if not is_known:
+        line, separator = _above_numbers(lines) or max(choices[: len(_SEPARATORS) - 1], key=merit)
     cells, row = _split(line[0], separator), text.count("\n", 0, line.start()) + 1
-    if not merit((line, separator))[0]:
-        line, separator = max(choices[: len(_SEPARATORS) - 1], key=merit)
-        cells, row = _split(line[0], separator), text.count("\n", 0, line.start()) + 1
-        if not any(cells) or (any(map(is_number, cells)) and not _numbers_columns(cells)):
-            names = ", ".join(known.columns[:8])
-            raise ValueError(f"{path} has no header. Add a first row with names such as {names}.")
+    if not is_known and (not any(cells) or (any(map(is_number, cells)) and not _numbers_columns(cells))):
+        names = ", ".join(known.columns[:8])
+        raise ValueError(f"{path} has no header. Add a first row with names such as {names}.")
     if len(cells) > MAX_COLUMNS or len(line[0]) > _LONGEST_HEADER:
         raise ValueError(
             f"{path} has a header above the limit of {MAX_COLUMNS:,} columns and {_LONGEST_HEADER:,} "
@@ -64,6 +65,34 @@ def find_header(path: FilePath, text: str, known: ColumnNames) -> Header:
                 "Move the header to the top."
             )
     return Header(cells, _columns(f"{path}, row {row}", cells, known), separator, row, line.end() + 1)
+
+
+def _above_numbers(lines: list[re.Match[str]]) -> tuple[re.Match[str], str] | None:
+    """Where no name is known, as in a wide table: the line with most titles that have a number below them."""
+    best, most = None, 0
+    for separator in _SEPARATORS:
+        titles: list[str] = []
+        for line in lines:
+            cells = _split(line[0], separator)[: MAX_COLUMNS + 1]
+            numbers = list(map(is_number, cells))
+            count = sum(bool(title) and is_one for title, is_one in zip(titles, numbers, strict=False))
+            if count > most and (separator != " " or len(titles) == len(cells)):
+                # A header may be repeated.
+                first = next(other for other in lines if _split(other[0], separator)[: len(titles)] == titles)
+                best, most = (first, separator), count
+            if _are_titles(cells, any(numbers)):
+                titles = cells
+            elif any(numbers):
+                titles = []
+    return best
+
+
+def _are_titles(cells: list[str], has_numbers: bool) -> bool:
+    if has_numbers:
+        return _numbers_columns(cells)
+    has_gap = any(cell.lower() in NO_READING or (cell and not letters(cell)) for cell in cells[1:])
+    is_unit_row = any(letters(cell) in ("db", "dbm") for cell in cells)
+    return any(cells) and not has_gap and not is_unit_row
 
 
 def _numbers_columns(cells: list[str]) -> bool:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 # Hyphens, dashes and the minus sign, which word processors and PDFs put in place of "-".
 MINUS_SIGNS = dict.fromkeys((*range(0x2010, 0x2015), 0x2212, 0xFE63, 0xFF0D), "-")
 
+NO_READING = ("-", "--", "---", "?", "n/a", "#n/a", "na", "nan", "none", "null", "inf", "-inf", "unknown")
+
 _SHAPE = re.compile(r"([+-]?) ?([0-9.,][0-9.,' ]*)(e[+-]?[0-9]+)?")
 # For each decimal mark: digits in groups of three or ungrouped, then the fraction.
 _STYLES = {

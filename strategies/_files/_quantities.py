@@ -80,9 +80,14 @@ def column_of(table: Table, field: str) -> str | None:
 
 def si_values(table: Table, column: str) -> Floats:
     """NaN stands for an empty cell."""
-    quantity = QUANTITIES[column]
-    values = table.numbers(column, may_be_thousands=quantity.may_be_thousands)
-    unit_checks = list(failed_unit_checks(UNIT_CHECKS.get(column, ()), values))
+    values = table.numbers(column, may_be_thousands=QUANTITIES[column].may_be_thousands)
+    return in_si_units(table, column, column, values)
+
+
+def in_si_units(table: Table, column: str, kind: str, values: Floats) -> Floats:
+    """`values` are those of `column`, and `kind` is the known column that it stands for."""
+    quantity = QUANTITIES[kind]
+    unit_checks = list(failed_unit_checks(UNIT_CHECKS.get(kind, ()), values))
     for unit_check, applies in unit_checks:
         if unit_check.is_certain:
             table.refuse(column, applies, f"{unit_check.advice} Convert the values, or rename the column.")
@@ -90,7 +95,7 @@ def si_values(table: Table, column: str) -> Floats:
     table.refuse(column, is_outside, f"Give a number from {quantity.least:g} to {quantity.most:g}.")
     for unit_check, applies in unit_checks:
         table.warn(column, applies, unit_check.advice)
-    return quantity.to_si(values) * (_voltage_v(table, values) if column == "battery_mah" else 1.0)
+    return quantity.to_si(values) * (_voltage_v(table, values) if kind == "battery_mah" else 1.0)
 
 
 def _voltage_v(table: Table, charge_mah: Floats) -> Floats:

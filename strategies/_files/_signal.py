@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from allocator._internal import Floats, db_to_ratio
-from strategies._files._numbers import MINUS_SIGNS
-from strategies._files._quantities import si_values
+from strategies._files._numbers import MINUS_SIGNS, NO_READING
+from strategies._files._quantities import in_si_units
 from strategies._files._table import Cells, Table
 
 GAIN_COLUMNS = ("gain_db", "gain", "path_loss_db")
@@ -18,29 +18,36 @@ CONVERSION = (
     "reference signal power per resource element, such as 15. For RSSI it is the whole transmit power."
 )
 
-_NO_READING = ["-", "--", "---", "?", "n/a", "#n/a", "na", "nan", "none", "null", "inf", "-inf", "unknown"]
+_NO_READING = {*NO_READING, *map(chr, MINUS_SIGNS)}
 # Receivers report from -156 dBm upwards. Loggers write 0, -1, 99, -200 and the like for no reading.
 _LEAST_DBM, _MOST_DBM = -160.0, -5.0
 _LEAST_GAIN_DB = -200.0
 
 
-def readings_only(cells: Cells) -> Cells:
-    """Signs and words for no reading become empty cells, and a unit after the number goes."""
-    lower = np.strings.lower(cells)
-    dashes = [chr(code) for code in MINUS_SIGNS]
-    numbers = np.strings.strip(np.strings.replace(lower, "dbm", ""))
-    return np.where(np.isin(lower, _NO_READING + dashes), "", np.where(numbers == lower, cells, numbers))
+def readings_only(cells: Cells, unit: str) -> Cells:
+    """Signs and words for no reading become empty cells, and the `unit` after a number goes."""
+    odd = np.flatnonzero(np.strings.rstrip(cells, "0123456789") == cells)
+    cleaned = cells.copy()
+    cleaned[odd] = [_reading(cell, unit) for cell in cells[odd].tolist()]
+    return cleaned
+
+
+def _reading(cell: str, unit: str) -> str:
+    lower = cell.lower()
+    number = lower.removesuffix(unit).rstrip()
+    return "" if lower in _NO_READING else number if number != lower and number[-1:].isdigit() else cell
 
 
 def gains_in(table: Table, column: str, reference_power_dbm: float | None, kind: str | None = None) -> Floats:
     """Linear, and NaN where there is no reading. `kind` is the known column that `column` stands for."""
     kind = kind or column
-    table = replace(table, cells={column: readings_only(table.cells[column])})
+    unit = kind.rpartition("_")[2]
+    table = replace(table, cells={column: readings_only(table.cells[column], unit)})
     values = table.numbers(column)
     if kind in GAIN_COLUMNS:
         in_db = {"gain_db": values, "path_loss_db": -np.abs(values), "gain": np.zeros_like(values)}[kind]
-        is_missing = (values == 0.0) | (in_db <= _LEAST_GAIN_DB)
-        return si_values(replace(table, cells={kind: np.where(is_missing, "", table.cells[column])}), kind)
+        values[(values == 0.0) | (in_db <= _LEAST_GAIN_DB)] = np.nan
+        return in_si_units(table, column, kind, values)
     if reference_power_dbm is None:
         raise ValueError(f"{table.path} gives {column}. {CONVERSION}")
     is_reading = (values > _LEAST_DBM) & (values <= _MOST_DBM)

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator._internal import Floats, Ints
-from strategies._files._column_names import ColumnNames
-from strategies._files._header import Header, find_header, is_number
+from strategies._files._column_names import ColumnNames, is_unit
+from strategies._files._header import MAX_CELLS, Header, find_header, is_number
 from strategies._files._numbers import readings
 from strategies._files._text import FilePath, quoted
 
@@ -35,6 +35,7 @@ _REMARK = re.compile(r"#(?! ?\d+$|N/?[AVD]$|[^\sa-z]+[!?]$)")
 _INDEX_TITLES = ("", "#", "Unnamed: 0")
 _TEXT_COLUMNS = ("device", "hardware")
 _MOST_TITLES_SHOWN = 30
+SUMMARY_NAMES = ("total", "totals", "grand total", "sum", "mean", "average")
 _INFINITY = ("inf", "infinity", "\N{INFINITY}")
 
 
@@ -43,6 +44,7 @@ class Table:
     """Trimmed cells by column name. `rows` holds each row's line in the file, from 1.
 
     `unread` has the other columns by their titles, and `near_misses` an error for each that looks misspelt.
+    `unremarkable` names those of them that need no notice, since they are empty or hold notes.
     """
 
     path: FilePath
@@ -52,6 +54,7 @@ class Table:
     known: ColumnNames
     unread: dict[str, Cells] = field(default_factory=dict)
     near_misses: dict[str, str] = field(default_factory=dict)
+    unremarkable: set[str] = field(default_factory=set)
     row_word: str = "row"
 
     def __len__(self) -> int:
@@ -68,14 +71,22 @@ class Table:
 
     def report_unread(self) -> None:
         self.refuse_near_misses()
+        titles = [title for title in self.unread if title not in self.unremarkable]
         hints = [
             f"If {quoted(title)} is {' or '.join(columns)}, give it that name."
-            for title in self.unread
-            if (columns := [name for name in self.known.with_unit_of(title) if name not in self.cells])
+            for title in titles
+            if (columns := [name for name in self.known.related_to(title) if name not in self.cells])
         ]
         if "device" in self.known.columns and "device" not in self.cells:
             hints.append("A column that names the devices must be called 'device'.")
-        warn_of_unread(self.path, self.unread, " ".join(hints[-3:]))
+        warn_of_unread(self.path, titles, " ".join(hints[-3:]))
+
+    def refuse_summary_row(self, labels: Cells) -> None:
+        if labels[-1].lower().rstrip(":") in SUMMARY_NAMES:
+            raise ValueError(
+                f"{self.path}, {self.row_word} {self.rows[-1]} is called {quoted(labels[-1])}, which looks "
+                "like a summary of the rows above. Delete the row, or rename it."
+            )
 
     def refuse(self, column: str, is_wrong: Mask, advice: str) -> None:
         if is_wrong.any():
@@ -134,10 +145,12 @@ class Table:
         point, comma = readings(cell)
         if point is None or comma is None or point == comma:
             if (only := point or comma) is None:
-                raise ValueError(
-                    f"{self.describe(column, index)}, which is not a number. Give one such as 12.5 or 1e-10, "
-                    "with no unit."
-                )
+                advice = "Give one such as 12.5 or 1e-10, with no unit."
+                if index == 0 and is_unit(cell):
+                    advice = "Move the units into the header, and delete their row."
+                elif cell.startswith("="):
+                    advice = "Open the file in a spreadsheet program and save it, to calculate its formulas."
+                raise ValueError(f"{self.describe(column, index)}, which is not a number. {advice}")
             return float(only)
         fraction, thousands = sorted((float(point), float(comma)), key=abs)
         if not may_be_thousands:
@@ -192,10 +205,13 @@ def parse_table(path: FilePath, text: str, columns: Collection[str], max_rows: i
     """The table in a text whose header names some of `columns`. The caller deals with its other columns."""
     known = ColumnNames(columns)
     header = find_header(path, text, known)
+    width = len(header.columns)
+    limit = f"{max_rows:,}" if max_rows * width <= MAX_CELLS else f"{MAX_CELLS:,} cells allows"
+    max_rows = min(max_rows, MAX_CELLS // width)
     if (lines := text.count("\n", header.end)) >= max_rows:
         filled = _FILLED_LINE.finditer(text, header.end)
         if lines > _MAX_LINES_A_ROW * max_rows or next(itertools.islice(filled, max_rows, None), None):
-            raise ValueError(f"{path} has more rows than the limit of {max_rows:,}. Shorten it.")
+            raise ValueError(f"{path} has more rows than the limit of {limit}. Shorten it.")
     records = _records(path, text[header.end :].encode(), header)
     del text
     chunks = list(_packed(records))
@@ -203,12 +219,11 @@ def parse_table(path: FilePath, text: str, columns: Collection[str], max_rows: i
         raise ValueError(f"{path} has no rows below its header in row {header.row}. Add them.")
     table = Table(path, header.separator, {}, np.concatenate([rows for rows, _ in chunks]), known)
     for place, name in enumerate(header.columns):
-        if name is not None:
-            cells = np.concatenate([chunk[:, place] for _, chunk in chunks])
-            if name:
-                table.cells[name] = cells
-            else:
-                _keep_unknown(table, header, place, cells)
+        cells = np.concatenate([chunk[:, place] for _, chunk in chunks])
+        if name:
+            table.cells[name] = cells
+        else:
+            _keep_unknown(table, header, place, cells)
     return table
 
 
@@ -262,7 +277,10 @@ def _fitted(where: str, cells: list[str], header: Header) -> list[str]:
         if header.separator == ",":
             advice += ", as a number with a decimal comma does"
         raise ValueError(f"{where} has {len(cells)} cells, and the header has {width}. {advice}.")
-    if missing := next(filter(None, header.columns[len(cells) :]), None):
+    lacking = header.columns[len(cells) :]
+    if header.separator == " ":  # an empty cell leaves no trace, so any of them may be the one
+        lacking = [name if name != "" else quoted(header.cells[-1]) for name in lacking]
+    if missing := next(filter(None, lacking), None):
         raise ValueError(
             f"{where} ends before column {missing}: {quoted(header.separator.join(cells))}. Complete the row "
             f"with {header.separator!r} between its cells, or begin it with # if it is a remark."
@@ -271,15 +289,21 @@ def _fitted(where: str, cells: list[str], header: Header) -> list[str]:
 
 
 def _keep_unknown(table: Table, header: Header, place: int, cells: Cells) -> None:
-    """Unless it is empty, or is the row numbers that pandas and R write first."""
+    """Unless it is the row numbers that pandas and R write first."""
     title, filled = header.cells[place], np.flatnonzero(cells != "")
-    if not filled.size or (place == 0 and title in _INDEX_TITLES and np.strings.isdecimal(cells).all()):
+    if place == 0 and title in _INDEX_TITLES and np.strings.isdecimal(cells).all():
         return
     if not title:
-        raise ValueError(
-            f"{table.path}, row {table.rows[filled[0]]}, column {place + 1} is {quoted(cells[filled[0]])}, "
-            "but that column has no name. Name it in the header, or delete it."
-        )
-    if near_miss := table.known.near_miss(title):
+        if filled.size:
+            raise ValueError(
+                f"{table.path}, {table.row_word} {table.rows[filled[0]]}, column {place + 1} is "
+                f"{quoted(cells[filled[0]])}, but that column has no name. Name it in the header, which must "
+                "be one row, or delete it."
+            )
+        return
+    key = title if title not in table.unread else f"{title} (column {place + 1})"
+    table.unread[key] = cells
+    if header.columns[place] is None or not filled.size:
+        table.unremarkable.add(key)
+    elif near_miss := table.known.near_miss(title):
         table.near_misses[title] = f"{table.path}, row {header.row}, column {place + 1}: {near_miss}"
-    table.unread[title if title not in table.unread else f"{title} (column {place + 1})"] = cells

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Literal, NamedTuple
 
@@ -89,8 +90,12 @@ def _of_fleet(path: FilePath, logs: Sequence[Log], fleet_size: int, names: Seque
 
 def _joined(logs: list[Log]) -> Log:
     """A table may give a device by its name in one row and by its number in another."""
-    parts = (np.concatenate([getattr(log, name) for log in logs]) for name in ("gain", "rounds", "rows"))
-    return logs[0] if len(logs) == 1 else Log(logs[-1].label, logs[-1].place, *parts)
+    if len(logs) == 1:
+        return logs[0]
+    gain, rounds, rows = (
+        np.concatenate([getattr(log, name) for log in logs]) for name in ("gain", "rounds", "rows")
+    )
+    return replace(logs[-1], gain=gain, rounds=rounds, rows=rows)
 
 
 def _in_order(log: Log) -> Log:
@@ -100,14 +105,15 @@ def _in_order(log: Log) -> Log:
         device = f"device {quoted(log.label)}"
         if rounds[place] < place:
             raise ValueError(
-                f"{log.place}s {rows[place - 1]} and {rows[place]} both give {device} in round {place}. "
-                "Keep one."
+                f"{log.place}s {rows[place - 1]} and {rows[place]} both give {device} in round "
+                f"{rounds[place] + log.first_round}. Keep one."
             )
         raise ValueError(
             f"{log.place} {rows[place]} comes after a gap: there is no gain for {device} in round "
-            f"{place + 1}. Give every round up to the log's last, with an empty cell for no reading."
+            f"{place + log.first_round}. Give every round up to the log's last, with an empty cell for no "
+            "reading."
         )
-    return Log(log.label, log.place, log.gain[order], rounds, rows)
+    return replace(log, gain=log.gain[order], rounds=rounds, rows=rows)
 
 
 def _report_missing(logs: Sequence[Log], missing: str) -> None:
@@ -137,6 +143,8 @@ def _report_missing(logs: Sequence[Log], missing: str) -> None:
 
 def _filled(log: Log, missing: str) -> Floats:
     is_missing = np.isnan(log.gain)
+    if not is_missing.any():
+        return log.gain
     known = np.flatnonzero(~is_missing)
     if missing == "skip":
         return log.gain[known]

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -12,8 +13,10 @@ from strategies._files._text import MEGABYTE, FilePath, read_bytes, too_large
 
 MAX_TABLE_BYTES = 256 * MEGABYTE
 MAX_FILES = 10_000
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".dat", ".xlsx", ".json", ".jsonl", ".gz")
-_NOT_TABLES = (".", "~$", "readme", "licen")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".log", ".dat", ".xlsx", ".json", ".jsonl", ".ndjson", ".gz")
+_BESIDE_TABLES = re.compile(
+    r"[.~].*|__MACOSX|readme.*|licen[cs]e(\.\w+)?|thumbs\.db|desktop\.ini", re.IGNORECASE
+)
 
 
 def input_bytes(path: FilePath) -> bytes:
@@ -56,8 +59,26 @@ def tables_in(data: bytes, path: FilePath) -> Iterator[tuple[str, bytes]]:
         for entry in archive.infolist():
             if not entry.is_dir() and _is_table(name := PurePosixPath(entry.filename).name):
                 # Asking for no more than is declared keeps a false size from unpacking further.
-                with archive.open(entry) as file:
-                    yield name, file.read(entry.file_size)
+                with _damage_explained(path), archive.open(entry) as file:
+                    content = file.read(entry.file_size)
+                yield name, content
+
+
+def left_out(data: bytes, path: FilePath) -> list[str]:
+    """What a folder or its archive holds that is no table, but may have been meant as one."""
+    if Path(path).is_dir():
+        names = [file.name for file in Path(path).iterdir() if not (_is_table(file.name) and file.is_file())]
+    else:
+        with _opened(data, path) as archive:
+            files = (PurePosixPath(entry.filename).name for entry in archive.infolist() if not entry.is_dir())
+            names = [name for name in files if not _is_table(name)]
+    return sorted(name for name in names if not _BESIDE_TABLES.fullmatch(name))
+
+
+def without_suffixes(name: str) -> str:
+    while name.lower().endswith(TABLE_SUFFIXES) and Path(name).suffix:
+        name = Path(name).stem
+    return name
 
 
 def gunzipped(data: bytes, path: FilePath) -> bytes:
@@ -71,20 +92,20 @@ def gunzipped(data: bytes, path: FilePath) -> bytes:
     return content
 
 
-@contextmanager
-def _opened(data: bytes, path: FilePath) -> Iterator[zipfile.ZipFile]:
-    with _damage_explained(path), zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _check_sizes(f"Unpacked, {path}", [entry.file_size for entry in archive.infolist()])
-        if any(e.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for e in archive.infolist()):
-            raise ValueError(f"{path} is packed by an unusual method. Unpack it first.")
-        yield archive
+def _opened(data: bytes, path: FilePath) -> zipfile.ZipFile:
+    with _damage_explained(path):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    _check_sizes(f"Unpacked, {path}", [entry.file_size for entry in archive.infolist()])
+    if any(e.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for e in archive.infolist()):
+        raise ValueError(f"{path} is packed by an unusual method. Unpack it first.")
+    return archive
 
 
 @contextmanager
 def _damage_explained(path: FilePath) -> Iterator[None]:
     try:
         yield
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, UnicodeDecodeError):
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, OverflowError, ValueError):
         raise ValueError(
             f"{path} is a workbook or an archive that is cut short, damaged or locked. Get a whole copy."
         ) from None
@@ -98,4 +119,4 @@ def _check_sizes(what: object, sizes: list[int]) -> None:
 
 
 def _is_table(name: str) -> bool:
-    return name.lower().endswith(TABLE_SUFFIXES) and not name.lower().startswith(_NOT_TABLES)
+    return name.lower().endswith(TABLE_SUFFIXES) and not _BESIDE_TABLES.fullmatch(name)

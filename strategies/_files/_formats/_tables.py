@@ -7,8 +7,9 @@ from pathlib import Path
 
 from strategies._files._formats import _archives
 from strategies._files._formats._archives import MAX_TABLE_BYTES, TABLE_SUFFIXES
-from strategies._files._formats._records import json_text, workbook_text
-from strategies._files._table import Table, parse_table
+from strategies._files._formats._json import json_text
+from strategies._files._formats._workbook import workbook_text
+from strategies._files._table import Table, parse_table, warn_of_unread
 from strategies._files._text import FilePath, text_of, too_large
 
 _BEGINS_AS_JSON = re.compile(r"\s*(\{|\[\s*[\[\]{])")
@@ -46,18 +47,20 @@ def read_tables(
                 f"{path} has more rows in all than the limit of {max_rows:,}. Shorten its files."
             )
         yield name, table
+    advice = (
+        f"A table's name must end in one of {', '.join(TABLE_SUFFIXES)}, and folders inside a folder are not "
+        "searched."
+    )
     if not rows:
-        raise ValueError(
-            f"{path} holds no table. Their names must end in one of {', '.join(TABLE_SUFFIXES)}, and "
-            "folders inside a folder are not searched."
-        )
+        raise ValueError(f"{path} holds no table. {advice}")
+    warn_of_unread(path, _archives.left_out(data, path), advice)
 
 
 def _table(data: bytes, path: FilePath, columns: Collection[str], max_rows: int) -> Table:
     if _archives.is_workbook(data, path):
         return parse_table(path, workbook_text(data, path), columns, max_rows)
     text = text_of(data, path)
-    if not _BEGINS_AS_JSON.match(text):
+    if not (_BEGINS_AS_JSON.match(text) or (str(path).lower().endswith(".json") and "{" in text)):
         return parse_table(path, text, columns, max_rows)
-    table = parse_table(path, json_text(text, path), columns, max_rows)
+    table = parse_table(path, json_text(text, path, columns), columns, max_rows)
     return replace(table, rows=table.rows - 1, row_word="record")

@@ -149,7 +149,7 @@ def test_an_unknown_column_of_words_is_reported(read):
         ("distance_m,samples\n120,5\n130", "row 3 ends before column samples"),
         ("distance_m,sampels\n120,5", "column 2: there is no column 'sampels'. Did you mean 'samples'?"),
         ("Distnace (km)\n0.1", "Did you mean 'distance_km'?"),
-        ("distance\n0.1", "one of distance_m or distance_km, take the name with the unit that its values"),
+        ("distance\n0.1", "mean distance_m or distance_km, take the name with the unit that its values"),
         ("distance_mi\n0.1", "Convert its values to the unit of distance_m or distance_km"),
         ("gain,Battery (%)\n1e-9,80", "Convert its values"),
         ("gain_dbm\n-80", "Convert its values"),

@@ -3,6 +3,8 @@
 import gzip
 import io
 import json
+import random
+import warnings
 import zipfile
 
 import numpy as np
@@ -10,7 +12,9 @@ import openpyxl
 import pytest
 
 from strategies import Fleet
-from strategies._files._formats import _archives, _records
+from strategies._files import _table
+from strategies._files._formats import _archives, _json, _records
+from tests.damage import CASES, damaged_bytes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -31,12 +35,14 @@ def read(tmp_path):
     return read
 
 
-def workbook(*sheets):
+def workbook(*sheets, merged=()):
     book = openpyxl.Workbook()
     for number, rows in enumerate(sheets):
         sheet = book.create_sheet() if number else book.active
         for row in rows:
             sheet.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
     book.save(file := io.BytesIO())
     return file.getvalue()
 
@@ -85,10 +91,10 @@ def test_a_table_with_no_channel_is_placed_like_a_random_cell(read):
 
 def test_other_columns_get_one_notice_whose_hints_keep_the_unit(read):
     with pytest.warns(UserWarning) as caught:
-        read("device,distance_m,RAM (GB),CPU (MHz),antenna_gain_dbi,year\na,50,8,2800,3,2021")
+        read("device,dist_m,RAM (GB),CPU (MHz),antenna_gain_dbi,year,snr_db,bw_mhz\na,50,8,2800,3,21,9,20")
     (notice,) = (str(warning.message) for warning in caught)
-    assert "'RAM (GB)', 'CPU (MHz)', 'antenna_gain_dbi', 'year' are not read" in notice
-    assert notice.endswith("If 'CPU (MHz)' is f_min_mhz or f_max_mhz, give it that name.")
+    assert "'RAM (GB)', 'CPU (MHz)', 'antenna_gain_dbi', 'year', 'snr_db'" in notice
+    assert notice.endswith("are not read. If 'CPU (MHz)' is f_max_mhz, give it that name.")
 
 
 @pytest.mark.parametrize(
@@ -103,6 +109,9 @@ def test_other_columns_get_one_notice_whose_hints_keep_the_unit(read):
         "\r\n".join(map(json.dumps, RECORDS)),
         json.dumps({"version": 2, "devices": RECORDS}),
         json.dumps({r["device"]: {k: v for k, v in r.items() if k != "device"} for r in RECORDS}),
+        json.dumps({"devices": {r["device"]: r for r in RECORDS}}),
+        json.dumps({key: {n: r[key] for n, r in enumerate(RECORDS)} for key in RECORDS[0]}),
+        json.dumps({key: {r["device"]: r[key] for r in RECORDS} for key in list(RECORDS[0])[1:]}),
         json.dumps({key: [record[key] for record in RECORDS] for key in RECORDS[0]}),
     ],
     ids=lambda content: str(len(content)),
@@ -114,6 +123,11 @@ def test_every_form_gives_the_fleet_of_the_csv_file(read, content):
     np.testing.assert_allclose(fleet.f_max_hz, [1.8432e9, 2e9])
 
 
+def test_a_cell_merged_down_a_column_counts_for_each_of_its_rows(read):
+    rows = [["Our devices"], ["distance_m", "battery_j"], [10, 15], [20], [30]]
+    assert read(workbook(rows, merged=["A1:B1", "B3:B4"])).battery_j.tolist() == [15, 15, np.inf]
+
+
 def test_further_sheets_are_reported(read):
     with pytest.warns(UserWarning, match="only the first sheet"):
         read(workbook(ROWS, ROWS))
@@ -123,6 +137,7 @@ def test_further_sheets_are_reported(read):
     ("content", "message"),
     [
         (workbook([["distance_m"], [5], [], ["far"]]), "row 4, column distance_m is 'far'"),
+        (workbook([["distance_m", "battery_j"], [5, "=15*3600"]]), "row 2.*calculate its formulas"),
         (workbook(ROWS)[:-30], "cut short"),
         (zipped({"xl/workbook.xml": "<"}), "workbook that cannot be read"),
         (zipped({"a.csv": CSV, "b.csv": CSV}), "several tables"),
@@ -130,6 +145,8 @@ def test_further_sheets_are_reported(read):
         ('[{"distance_m": 5}, {"distance_m": "far"}]', "record 2, column distance_m is 'far'"),
         ('[{"distance_m": 5},', "not JSON records"),
         ('[{"distance_m": 5, "distance_m": 6}]', "twice"),
+        ('{"columns": ["distance_m"], "data": [[5]]}', "orient='split'"),
+        ('{"distance_m": 5}\n{"distance_m": 6,}', "line 2"),
         ("[[1, 2]]", "something other than objects"),
         ("[" * 100_000, "not JSON records"),
     ],
@@ -140,10 +157,35 @@ def test_faults_of_the_other_forms_are_named(read, content, message):
         read(content)
 
 
+@pytest.mark.parametrize("content", [workbook(ROWS), zipped({"fleet.csv": CSV}), gzip.compress(CSV)], ids=len)
+def test_damaged_archives_give_the_fleet_or_a_message(read, content):
+    refused = 0
+    for seed in range(CASES // 5):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                assert read(damaged_bytes(content, random.Random(seed))).samples.tolist() == [1200, 30]
+        except ValueError as error:
+            assert "fleet" in str(error)
+            refused += 1
+    assert refused
+
+
+def test_empty_cells_count_towards_the_limit(read, monkeypatch):
+    for module in (_table, _records):
+        monkeypatch.setattr(module, "MAX_CELLS", 1000)
+    for content in (
+        workbook([["distance_m"], *[{1: 5, 100: ""}] * 20]),
+        json.dumps([{"distance_m": 5, f"key{n}": 1} for n in range(40)]),
+        "distance_m" + ",other" * 100 + "\n5" * 20,
+    ):
+        with pytest.raises(ValueError, match="limit of 1,000"):
+            read(content)
+
+
 def test_the_limits_count_what_a_file_unpacks_to(read, monkeypatch):
     for module in (_archives, _records):
         monkeypatch.setattr(module, "MAX_TABLE_BYTES", 100_000)
-    monkeypatch.setattr(_records, "MAX_JSON_BYTES", 1000)
+    monkeypatch.setattr(_json, "MAX_JSON_BYTES", 1000)
     long = b"distance_m\n" + b"5\n" * 60_000
     one_text_many_times = workbook([["distance_m", "note"], *[[5, "x" * 20_000]] * 6])
     for content in (

@@ -93,12 +93,42 @@ def test_a_sentinel_among_gains_is_named(read):
         ("device,rsrp(dBm),nr_rsrp(dBm)\ncar,-84,0\ncar,-88,0\ndesk,-101,0\ndesk,-102,0", {}),
         ("device,Level (dBm)\ncar,-84\ncar,-88\ndesk,-101\ndesk,-102", {"signal_column": "level"}),
         ('{"car": [-84, -88, -90], "desk": [-101, -102]}', {}),
+        ('{"car": {"10": -88, "2": -84}, "desk": {"10": -102, "2": -101}}', {}),
+        ("Drive test, March\nBand,78\n\ntime,car,desk\n1,-84,-101\n2,-88,-102", {}),
+        ("# exported\ncar;desk\n-84,0;-101\ncar;desk\n-88;-102", {}),
+        ("round,car,desk\n2,-90,\n0,-84,-101\n1,-88,-102", {}),
+        ({"all.csv": "car,desk\n-84,-101\n-88,-102"}, {}),
         ({"car.txt": "time rsrp snr\n1 -84 3\n2 -88 4", "desk.txt": "RSRP\n-101\n-102"}, {}),
     ],
 )
 def test_every_shape_gives_the_same_gains(read, content, options):
     gains_db, notices = read(content, **options)
     assert gains_db == GAINS_DB and not any("missing" in notice for notice in notices)
+
+
+@pytest.mark.parametrize(
+    ("content", "devices"),
+    [
+        ("time,phone,notebook,Note 10\n1,-80,-90,-95", ["phone", "notebook", "Note 10"]),
+        ("car_rsrp,car_rssi,car_rsrq,desk_rsrp,desk SNR (dB)\n-80,-60,-17,-90,-16", ["car", "desk"]),
+        ("gps_lat,gps_long,car,desk,mean,jitter,errors\n-33.9,-70.6,-80,-90,-85,0.002,0", ["car", "desk"]),
+        ("car,desk,van\n-80,99,\n-81,2147483647,\n-82,-90,", ["car", "desk"]),
+    ],
+)
+def test_a_wide_table_says_which_columns_are_devices(tmp_path, content, devices):
+    (path := tmp_path / "wide.csv").write_text(content)
+    with pytest.warns(UserWarning, match=f"devices {', '.join(map(repr, devices))}. It leaves out"):
+        assert [log.label for log in _signal_logs.read_logs(path, 15, None)] == devices
+
+
+def test_a_round_with_no_reading_at_all_is_not_lost_unnoticed(read):
+    gains_db, notices = read('{"car": [-84, null, -88], "desk": [-101, null, -102]}')
+    assert gains_db == [GAINS_DB[0], *GAINS_DB] and "2 of 6 readings are missing" in notices[-1]
+    assert "no round in row 3" in read("car,desk\n-84,-101\n,\n-88,-102")[1][0]
+
+
+def test_a_file_that_a_folder_does_not_read_is_named(read):
+    assert "'van.xls' is not read" in read(DRIVE | {"van.xls": "", "LICENSE": ""})[1][0]
 
 
 def test_a_fleet_without_names_takes_the_logs_in_order_and_spare_ones_are_named(read):
@@ -125,6 +155,18 @@ def test_a_fleet_without_names_takes_the_logs_in_order_and_spare_ones_are_named(
         ({"car.csv": "rsrp\n84", "desk.csv": "rsrp\n90"}, {}, "is negative"),
         ({"car.csv": "rsrp\n-84", "car.txt": "rsrp\n-84"}, {}, "two logs of device 'car'"),
         ({"car.pdf": ""}, {}, "holds no table"),
+        ("time,ue,rsrp\n1,car,-84\n1,desk,-101", {}, "'ue', which seems to name devices"),
+        ("ue,1,2\ncar,-84,-88\ndesk,-101,-102", {}, "'ue', which seems to name devices"),
+        ("device,rsrp\ncar,-84\ndesk,-101\nCar,-88", {}, "row 4.*an earlier row has 'car'"),
+        ("time,car,desk\ns,dBm,dBm\n1,-84,-101", {}, "row 2.*Move the units into the header"),
+        ("time,car,desk\n1,-84,-101\nMean,-84,-101", {}, "row 3.*summary"),
+        ("time car desk\n1 -84 -101\n2 -102", {}, "row 3 ends before"),
+        ("time,Level (dBm),Tx power (dBm)\n1,-84,-20", {}, "name it as radio.signal-column"),
+        ("car_rsrp,desk_rssi\n-84,-70", {}, "one reference power cannot fit both"),
+        ("round,car,car\n1,-84,-101", {}, "two columns for device 'car'"),
+        ("device,gain_db\ncar,-84 dBm", {}, "'-84 dBm', which is not a number"),
+        ("round,car,desk\n0,-84,-101\n2,-84,-101", {}, "'car' in round 1"),
+        ({"car.csv": "round,rsrp\n0,-84", "desk.csv": "round,rsrp\n1,-101"}, {}, "desk.csv has none"),
     ],
 )
 def test_what_could_be_misread_is_refused(read, content, options, message):
