@@ -114,7 +114,7 @@ def test_other_columns_get_one_notice_whose_hints_keep_the_unit(read):
         json.dumps({key: {r["device"]: r[key] for r in RECORDS} for key in list(RECORDS[0])[1:]}),
         json.dumps({key: [record[key] for record in RECORDS] for key in RECORDS[0]}),
     ],
-    ids=lambda content: str(len(content)),
+    ids=lambda content: type(content).__name__,
 )
 def test_every_form_gives_the_fleet_of_the_csv_file(read, content):
     fleet = read(content)
@@ -150,7 +150,7 @@ def test_further_sheets_are_reported(read):
         ("[[1, 2]]", "something other than objects"),
         ("[" * 100_000, "not JSON records"),
     ],
-    ids=lambda value: str(len(value)),
+    ids=lambda value: type(value).__name__,
 )
 def test_faults_of_the_other_forms_are_named(read, content, message):
     with pytest.raises(ValueError, match=message):
