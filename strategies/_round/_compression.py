@@ -23,6 +23,7 @@ FULL_BITS = 32
 MAX_QUANTISED_BITS = 16
 # Values that share a scale. Short blocks keep one large value from coarsening all the others.
 BLOCK = 256
+_MANY_VALUES = 1_000_000
 _PARAMETER = re.compile(r"(weight|bias|kernel|gamma|beta)[^./]*$", re.IGNORECASE)
 _STATISTIC = re.compile(
     r"(^|[\W_])(running|moving|stats|mean|var|variance|std|count|tracked)($|[\W_])", re.IGNORECASE
@@ -118,7 +119,7 @@ def compress(
         update += unsent[places]
     indices, values = np.empty(0, dtype=np.int64), update
     if layout.index_bits:
-        indices = np.sort(np.argpartition(np.abs(update), -layout.kept)[-layout.kept :])
+        indices = _largest(update, layout.kept)
         values = update[indices]
     scales, packed = np.empty(0, dtype="<f4"), values.astype("<f4").view(np.uint8)
     if layout.scales:
@@ -194,6 +195,13 @@ def _compressible(model: Model) -> list[bool]:
                 is_whole, chosen[-1] = True, False
         chosen.append(not is_whole)
     return chosen
+
+
+def _largest(update: Vector, count: int) -> NDArray[np.intp]:
+    """The places of the largest values, in order. NumPy takes seconds to partition millions of zeros."""
+    if update.size > _MANY_VALUES and count <= len(places := np.flatnonzero(update)):
+        return np.sort(places[np.argpartition(np.abs(update[places]), -count)[-count:]])
+    return np.sort(np.argpartition(np.abs(update), -count)[-count:])
 
 
 def _steps(scales: Vector, layout: _Layout) -> NDArray[np.float64]:

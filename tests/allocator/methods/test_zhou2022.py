@@ -184,7 +184,7 @@ def test_only_a_start_that_was_asked_for_can_be_too_slow():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"start": "middle"}, "'full-band' or 'half-band'"),
+        ({"start": "middle"}, "'full-band', 'half-band', 'equal-uploads', 'best'"),
         ({"start": 3}, "pair"),
         ({"start": ([0.01, 0.01], 1e5)}, "50 numbers"),
         ({"start": (1.0, 1e5)}, "p_max_w"),

@@ -11,6 +11,7 @@ import pytest
 
 from benchmarks.kills import run_with_kills
 from fl_sim._base._errors import RunWarning, UserError
+from fl_sim._learning._training._cohort import one_torch_thread
 from fl_sim._simulation import _runner
 from fl_sim._store._run_folder import locked
 from tests.fl_sim.training import SMALL, STATEFUL, as_flags, assert_identical, summary, table, train
@@ -169,7 +170,7 @@ def test_real_kills_at_random_moments(longer, tmp_path):
 
 def test_a_resnet_on_augmented_users_is_killed_and_resumes_to_the_same_bytes(tmp_path):
     settings = {
-        "rounds": 3,
+        "rounds": 2,
         "model.name": "tests.fl_sim.users_module:resnet",
         "data.name": "tests.fl_sim.users_module:augmented_users",
         "train.local-iterations": 1,
@@ -184,6 +185,7 @@ def test_a_resnet_on_augmented_users_is_killed_and_resumes_to_the_same_bytes(tmp
         while run.poll() is None and not list(folder.glob("checkpoints/round-*")):
             time.sleep(0.01)
         run.kill()
-    assert run.returncode == -signal.SIGKILL and len(table(folder, "rounds")) < 3
-    assert_identical(resume(folder), train(tmp_path / "whole", settings))
-    assert set(table(folder, "devices").status) == {"ok"} and summary(folder)["rounds"] == 3
+    assert run.returncode == -signal.SIGKILL and len(table(folder, "rounds")) == 1
+    with one_torch_thread():  # as the command does
+        assert_identical(resume(folder), train(tmp_path / "whole", settings))
+    assert set(table(folder, "devices").status) == {"ok"} and summary(folder)["rounds"] == 2

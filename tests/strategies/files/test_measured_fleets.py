@@ -157,7 +157,9 @@ def test_faults_of_the_other_forms_are_named(read, content, message):
         read(content)
 
 
-@pytest.mark.parametrize("content", [workbook(ROWS), zipped({"fleet.csv": CSV}), gzip.compress(CSV)], ids=len)
+@pytest.mark.parametrize(
+    "content", [workbook(ROWS), zipped({"fleet.csv": CSV}), gzip.compress(CSV)], ids=["xlsx", "zip", "gzip"]
+)
 def test_damaged_archives_give_the_fleet_or_a_message(read, content):
     refused = 0
     for seed in range(CASES // 5):

@@ -156,3 +156,11 @@ def test_a_mask_of_infinities_travels_whole():
     model = {"weight": ZEROS[0], "mask": np.array([0.0, -np.inf], np.float32)}
     sent, _ = compress(Compression(bits=8), model, model, None, np.random.default_rng(0))
     assert decompress(Compression(bits=8), sent, model)[1].tolist() == [0.0, -np.inf]
+
+
+def test_a_large_update_that_is_mostly_zeros_keeps_its_largest_values():
+    zeros, update = [np.zeros(1_200_000, np.float32)], np.zeros(1_200_000, np.float32)
+    update[::1000] = np.random.default_rng(0).permutation(1200) + 1
+    top = Compression(keep_fraction=1e-4)
+    sent, _ = compress(top, [update], zeros, None, np.random.default_rng(0))
+    np.testing.assert_array_equal(decompress(top, sent, zeros)[0], np.where(update > 1080, update, 0))
