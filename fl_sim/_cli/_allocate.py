@@ -200,7 +200,7 @@ def _settings(path: Path | None, overrides: Mapping[str, Any]) -> Settings:
         if (
             key not in HONOURED
             and not key.startswith("allocation.options.")
-            and str(values[key]).lower() != str(DEFAULTS[key]).lower()
+            and str(values[key]).lower() != str(DEFAULTS.get(key, "")).lower()
         ):
             instead = next((text for start, text in _INSTEAD.items() if key.startswith(start)), "Unset it")
             raise UserError(

@@ -167,6 +167,12 @@ def test_every_setting_is_honoured_or_refused(bare):
             run(bare, f"{key}=7")
 
 
+@pytest.mark.parametrize("key", ["selection.options.k", "model.options.width", "aggregation.options.eta"])
+def test_the_options_of_other_parts_are_refused(bare, key):
+    with pytest.raises(UserError, match=f"cannot honour {key}"):
+        run(bare, f"{key}=1")
+
+
 def test_with_no_file_it_prices_the_papers_cell_and_says_so():
     assert "50 devices placed at random in a disc of radius 250 m" in run(None)
 
