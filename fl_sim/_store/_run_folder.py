@@ -61,6 +61,21 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def made_and_locked(folder: Path) -> Iterator[None]:
+    """For the folder that a command's --out names."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(f"Cannot create {folder}: {error.strerror}. Choose another with --out.") from error
+    with locked(folder):
+        yield
+
+
+def is_free(folder: Path) -> bool:
+    return not folder.exists() or (folder.is_dir() and all(path.name == LOCK for path in folder.iterdir()))
+
+
 def write_settings(folder: Path, settings: Settings) -> None:
     values = {key: value for key, value in settings.flat().items() if key != "out"}
     for key, kept in _INPUTS.items():

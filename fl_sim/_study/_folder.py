@@ -12,7 +12,7 @@ from fl_sim._analysis._provenance import read_provenance
 from fl_sim._base._errors import UserError
 from fl_sim._base._folders import RUNS, slug, slug_in_any_script
 from fl_sim._settings._settings_io import DEFAULTS, PATH_KEYS
-from fl_sim._store._run_folder import LOCK, locked
+from fl_sim._store._run_folder import is_free, made_and_locked
 from fl_sim._store._runs import Sweep, is_sweep, read_sweep
 from fl_sim._study._file import Study
 from strategies._internal import quoted
@@ -32,13 +32,13 @@ def default_folder(study: Study) -> Path:
     own = [path for path, file in namesakes.items() if file == study.file]
     own += [path for path, file in namesakes.items() if not file and _has_cells_of(study, read_sweep(path))]
     numbered = (usual.with_name(f"{usual.name}-{number}") for number in itertools.count(2))
-    unused = (path for path in numbered if not path.exists() or _is_empty(path))
+    unused = filter(is_free, numbered)
     return own[0] if own else next(unused) if is_sweep(usual) else usual
 
 
 def check_folder(folder: Path, study: Study) -> None:
     if not is_sweep(folder):
-        if folder.exists() and not _is_empty(folder):
+        if not is_free(folder):
             raise UserError(f"{folder} exists, and is not a sweep's folder. Choose another with --out.")
         return
     sweep, file = read_sweep(folder), _study_file(folder)
@@ -52,17 +52,9 @@ def check_folder(folder: Path, study: Study) -> None:
 @contextmanager
 def claimed(folder: Path, study: Study) -> Iterator[None]:
     """Make the sweep's folder if need be, and keep other sweeps out of it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UserError(f"Cannot create {folder}: {error.strerror}. Choose another with --out.") from error
-    with locked(folder):
+    with made_and_locked(folder):
         check_folder(folder, study)
         yield
-
-
-def _is_empty(folder: Path) -> bool:
-    return folder.is_dir() and all(path.name == LOCK for path in folder.iterdir())
 
 
 def _study_file(sweep: Path) -> Path | None:

@@ -150,10 +150,8 @@ class Bench:
         with self._lock:
             settings = settings_from(self.task.settings(choice, seed))
             blueprint = Blueprint(settings, "", self._code.of(settings.flat()))
-        # The family holds a set, whose order differs between processes.
-        family = [sorted(part) if isinstance(part, frozenset) else part for part in blueprint.family]
         varied_data = choice.get("data.dir")
-        return blueprint, _digest((blueprint.key, varied_data)), _digest((family, varied_data))
+        return blueprint, _digest((blueprint.key, varied_data)), _digest((blueprint.family, varied_data))
 
     def _note(self, key: str, family: str, result: Result) -> None:
         self._known[key] = result

@@ -13,7 +13,7 @@ from typing import Any
 
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._base._folders import RUNS, slug_in_any_script
-from fl_sim._store._run_folder import LOCK, locked, write_atomically
+from fl_sim._store._run_folder import is_free, made_and_locked, write_atomically
 from fl_sim._tune._task import Task
 
 JOURNAL = "journal.jsonl"
@@ -50,11 +50,7 @@ def open_journal(task: Task, out: Path | None, started_s: float) -> Iterator[Jou
     """In `out`, or else in the folder under runs/ that this task has begun, or else in a new one."""
     folder = out or _default_folder(task)
     _check_folder(folder, task)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UserError(f"Cannot create {folder}: {error.strerror}. Choose another with --out.") from error
-    with locked(folder):
+    with made_and_locked(folder):
         _check_folder(folder, task)
         if not (folder / JOURNAL).exists():
             head = {"kind": "task", "format_version": FORMAT_VERSION, "identity": task.identity}
@@ -84,8 +80,7 @@ def _check_folder(folder: Path, task: Task) -> None:
 
 def _objection(folder: Path, task: Task) -> str | None:
     if not (folder / JOURNAL).is_file():
-        is_free = not folder.exists() or (folder.is_dir() and all(p.name == LOCK for p in folder.iterdir()))
-        return None if is_free else "exists, and is not a tuning's folder"
+        return None if is_free(folder) else "exists, and is not a tuning's folder"
     try:
         with (folder / JOURNAL).open("rb") as file:
             head = json.loads(file.readline())
