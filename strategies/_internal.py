@@ -27,8 +27,10 @@ from strategies._files._trace_file import trace_of
 from strategies._files._unit_checks import UNIT_CHECKS, UnitCheck, above, between, failed_unit_checks
 from strategies._flower._arrays import NUMPY_STYPE, record_of, values_of
 from strategies._flower._flower_internals import entries, filled, records_of
+from strategies._flower._node_subset import NodeSubset
 from strategies._flower._turn import UPLOAD_BITS_METRIC
-from strategies._flower._wrapper import expect_work
+from strategies._flower._upload import has_diverged, infinities_in
+from strategies._flower._wrapper import direct_rounds, expect_work
 from strategies._ledger._account import ENERGY_DETAILS, ENERGY_PARTS, LATER_COLUMNS, RoundAccount, Row
 from strategies._ledger._ledger import last_account
 from strategies._ledger._reading import row_of_text
@@ -41,7 +43,7 @@ from strategies._ledger._tensorboard import (
     text_event,
 )
 from strategies._round._compression import upload_bits
-from strategies._round._dry_run import DryRun
+from strategies._round._direct import DirectRounds, Trained
 from strategies._round._options import DOWNLINK_POWER_DBM, OptionUnitWarning
 from strategies._round._protocol import RECORD as INSTRUCTION_RECORD
 from strategies._round._work._flop_counter import counting_flops
@@ -63,13 +65,15 @@ __all__ = [
     "UNIT_CHECKS",
     "UPLOAD_BITS_METRIC",
     "CyclesBasis",
+    "DirectRounds",
     "DrawnPositionsWarning",
-    "DryRun",
     "HardwareFile",
     "Log",
+    "NodeSubset",
     "OptionUnitWarning",
     "RoundAccount",
     "Row",
+    "Trained",
     "UnitCheck",
     "_keyed_random",
     "above",
@@ -78,6 +82,7 @@ __all__ = [
     "built_in_name",
     "cost_model",
     "counting_flops",
+    "direct_rounds",
     "draw_cycles_per_sample",
     "entries",
     "escape",
@@ -87,6 +92,8 @@ __all__ = [
     "file_header",
     "filled",
     "hardware_files",
+    "has_diverged",
+    "infinities_in",
     "input_bytes",
     "is_number",
     "last_account",

@@ -7,3 +7,7 @@ class UserError(ValueError):
 
 class RunWarning(UserWarning):
     """Something about a run that the user should know, and that does not stop it."""
+
+
+class WorkerError(UserError):
+    """A worker process died. The message names only the cause, since the caller knows how to go on."""

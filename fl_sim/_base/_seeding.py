@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,13 @@ def seeded_globals(seed: int, purpose: str, server_round: int = 0, device: int =
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+def generator_states() -> tuple[Any, ...]:
+    """Of Python, NumPy and lastly torch. They compare equal until something is drawn."""
+    numpy_state: Any = np.random.get_state()  # noqa: NPY002
+    torch_state = sys.modules["torch"].get_rng_state().numpy().tobytes()
+    return random.getstate(), numpy_state[1].tobytes(), numpy_state[2:], torch_state
 
 
 @cache

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from allocator._internal import Ints
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._base._imports import call_user_function, explained_user_errors
-from fl_sim._base._seeding import seeded_globals
+from fl_sim._base._seeding import generator_states, seeded_globals
 from fl_sim._data._dataset import Dataset, Examples
 
 Arrays = tuple[NDArray[Any], NDArray[Any]]
@@ -139,18 +139,8 @@ def _read(source: Any) -> tuple[Arrays, bool]:
         fix = ", so give its .dataset" if isinstance(source, torch.utils.data.DataLoader) else ""
         fix = ", so give a list of its values" if isinstance(source, Mapping) else fix
         raise _UnusableError(f"a {type(source).__name__} is not a data set{fix}")
-    before = _generator_states()
-    return _stacked([source[index] for index in range(len(source))]), _generator_states() != before
-
-
-def _generator_states() -> tuple[Any, ...]:
-    numpy_state: Any = np.random.get_state()  # noqa: NPY002
-    return (
-        random.getstate(),
-        numpy_state[1].tobytes(),
-        numpy_state[2:],
-        torch.get_rng_state().numpy().tobytes(),
-    )
+    before = generator_states()
+    return _stacked([source[index] for index in range(len(source))]), generator_states() != before
 
 
 def _stacked(items: Sequence[Any]) -> Arrays:

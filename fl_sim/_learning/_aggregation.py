@@ -62,6 +62,11 @@ class _AllButMalicious(flower.MultiKrum):
         return super().aggregate_train(server_round, replies)
 
 
+def takes_only_the_mean(chosen: Aggregation) -> bool:
+    """Whether it uses the devices' models only through their mean, weighted by samples."""
+    return chosen.name in ("fedavg", "fedprox", "fedavgm", *_ADAPTIVE)
+
+
 def server_learning_rate(chosen: Aggregation) -> float | None:
     """The rate in force, which is Flower's default if none is set."""
     strategy = inner_strategy(chosen, cohort=sys.maxsize)

@@ -14,7 +14,6 @@ from fl_sim._base._errors import UserError
 from fl_sim._base._imports import call_user_function
 from fl_sim._base._seeding import seeded_globals
 from fl_sim._data._dataset import Dataset
-from fl_sim._learning._kernels._products import linear
 
 Weights = dict[str, NDArray[Any]]
 
@@ -47,20 +46,12 @@ def build_model(
     return model
 
 
-class _Linear(nn.Linear):
-    """Scores through the quicker product, which has no gradient."""
-
-    def forward(self, input: torch.Tensor) -> torch.Tensor:
-        is_scoring = not (torch.is_grad_enabled() or self.training)
-        return linear(input, self.weight, self.bias) if is_scoring else super().forward(input)
-
-
 def _dense(widths: list[int]) -> nn.Module:
     layers: OrderedDict[str, nn.Module] = OrderedDict(flatten=nn.Flatten())
     for number in range(1, len(widths)):
         if number > 1:
             layers[f"relu{number - 1}"] = nn.ReLU()
-        layers[f"dense{number}"] = _Linear(widths[number - 1], widths[number])
+        layers[f"dense{number}"] = nn.Linear(widths[number - 1], widths[number])
     return nn.Sequential(layers)
 
 
@@ -109,15 +100,6 @@ def explained_model_errors(name: str) -> Iterator[None]:
             f"model.name is {name!r}, which failed in training: {type(error).__name__}: {error}. "
             "Fix it, or try another train.batch-size."
         ) from error
-
-
-def quickest_form(name: str, model: nn.Module) -> nn.Module:
-    """A module that computes what `model` does, from the same parameters."""
-    if name != "cnn" or not next(model.parameters()).is_cpu:
-        return model
-    from fl_sim._learning._kernels._conv_pool import fused
-
-    return fused(model)
 
 
 def weights_of(model: nn.Module) -> Weights:

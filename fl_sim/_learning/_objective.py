@@ -13,15 +13,15 @@ from fl_sim._base._own._part import OwnPart
 from fl_sim._data._dataset import IGNORED_LABEL, Dataset
 from fl_sim._settings._settings import Train, is_import_path
 
-_SCORING_BATCH = 500
-ELEMENTWISE_LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+SCORING_BATCH = 500
+ELEMENTWISE_LOSSES: dict[str, Callable[..., Tensor]] = {
     "binary-cross-entropy": functional.binary_cross_entropy_with_logits,
     "mse": functional.mse_loss,
     "mae": functional.l1_loss,
 }
 
 
-def outputs_of(model: nn.Module, inputs: Tensor) -> Any:
+def outputs_of(model: Callable[[Tensor], Any], inputs: Tensor) -> Any:
     return scores_in(model(inputs))
 
 
@@ -71,19 +71,16 @@ class Objective:
         return functional.cross_entropy(classes_second(outputs, targets), targets)
 
     @torch.no_grad()
-    def score(self, model: nn.Module, inputs: Tensor, targets: Tensor) -> tuple[float, float]:
+    def score(self, outputs: Tensor, targets: Tensor) -> tuple[float, float]:
         """The metric and the mean loss."""
-        outputs = self._all_outputs(model, inputs)
         loss = self.loss(outputs, targets).item()
         return self._metric(outputs, targets, loss) if math.isfinite(loss) else math.nan, loss
 
     @torch.no_grad()
     def mean_loss(self, model: nn.Module, inputs: Tensor, targets: Tensor) -> float:
-        return self.loss(self._all_outputs(model, inputs), targets).item()
-
-    def _all_outputs(self, model: nn.Module, inputs: Tensor) -> Tensor:
         model.eval()
-        return torch.cat([outputs_of(model, batch) for batch in inputs.split(_SCORING_BATCH)])
+        outputs = torch.cat([outputs_of(model, batch) for batch in inputs.split(SCORING_BATCH)])
+        return self.loss(outputs, targets).item()
 
     def _metric(self, outputs: Tensor, targets: Tensor, loss: float) -> float:
         name = self.train.metric_name

@@ -98,7 +98,17 @@ def prepare(settings: Settings) -> Experiment:
     settings = _resolved(settings, fleet, dataset)
     partition, dataset = _shared_out(settings, fleet, dataset)
     torch_device = _torch_device(train.device)
-    recipe = Recipe(dataset.train, partition, settings.train, objective, seed, torch_device, needs_two, kept)
+    recipe = Recipe(
+        dataset.train,
+        partition,
+        settings.train,
+        objective,
+        seed,
+        torch_device,
+        needs_two,
+        kept,
+        dataset.has_own_generator,
+    )
     buffers = weights.keys() & dict(model.named_buffers(remove_duplicate=False))
     return Experiment(
         settings,

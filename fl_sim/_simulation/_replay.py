@@ -16,7 +16,7 @@ from fl_sim._settings._own_cell import OwnCell, has_own_cell_parts
 from fl_sim._settings._settings import Settings
 from fl_sim._store._run_folder import DEVICES, ROUNDS
 from strategies import Fleet
-from strategies._internal import DryRun, RoundAccount, Row, row_of_text, upload_bits
+from strategies._internal import DirectRounds, RoundAccount, Row, Trained, row_of_text, upload_bits
 
 # What happens to a device that trained, as far as the cost model alone decides it.
 _OUTCOMES = {"ok": "be aggregated", "late": "miss the deadline", "drained": "run out of battery"}
@@ -94,7 +94,8 @@ class Replay:
         self.cell = OwnCell(settings)
         options = wrapper_options(settings, fleet, sizes, work, self.cell)
         bits = workload.upload_bits or upload_bits(model, options["compression"])
-        self._rounds = DryRun(model, options, bits, workload.passes(settings.train, sizes))
+        self._model = model
+        self._rounds = DirectRounds.alone(options, bits, workload.passes(settings.train, sizes))
         self._fleet, self._is_same_selection = options["fleet"], is_same_selection
         # A user's own code does what it did, since it never learns the prices.
         self._has_own_work = settings.train.function is not None
@@ -112,7 +113,12 @@ class Replay:
                 passes = turn.local_iterations if self._has_own_work else None
                 self._rounds.set_work(device, passes, turn.payload_bits if self._has_own_uploads else None)
         self.cell.begin_round(recorded.number, self._fleet)
-        account = self._rounds.play(recorded.number, losses, lambda statuses: self._poll(recorded, statuses))
+        account = self._rounds.play(
+            recorded.number,
+            self._model,
+            lambda devices, _: Trained(list(map(losses.get, devices.tolist()))),
+            lambda statuses: self._poll(recorded, statuses),
+        )
         self._compare(recorded, account)
         return account
 

@@ -4,18 +4,18 @@ import gc
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from flwr.app import ArrayRecord, RecordDict
 
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._base._flower_internals import quiet_flower
 from fl_sim._base._own._part import warn_of_leftovers, why_not_resumable
-from fl_sim._learning._models import Weights, quickest_form
+from fl_sim._learning._models import Weights
+from fl_sim._learning._scoring import Scorer
 from fl_sim._simulation._engines._device_grid import DeviceGrid
 from fl_sim._simulation._experiment import Experiment
 from fl_sim._simulation._server import Server
@@ -35,15 +35,24 @@ def run_rounds(
 ) -> None:
     """Continue the run in `folder` from its last checkpoint, if it has one, to its end."""
     settings, recipe = experiment.settings, experiment.recipe
-    test_inputs = torch.from_numpy(experiment.dataset.scored.features()).to(recipe.torch_device)
-    test_labels = torch.from_numpy(experiment.dataset.scored.labels).to(recipe.torch_device)
-    model = quickest_form(settings.model.name, experiment.model)
+    scorer = Scorer(settings.model.name, experiment.model, recipe, experiment.dataset.scored, grid.cores)
 
     def evaluate(weights: Weights, server_round: int) -> tuple[float, float]:
-        recipe.load(model, weights)
         with experiment.scoring("scoring", server_round):
-            return recipe.objective.score(model, test_inputs, test_labels)
+            return recipe.objective.score(scorer.outputs(weights, server_round), scorer.targets)
 
+    with closing(scorer):
+        _run(folder, experiment, grid, evaluate, on_round)
+
+
+def _run(
+    folder: Path,
+    experiment: Experiment,
+    grid: DeviceGrid,
+    evaluate: Callable[[Weights, int], tuple[float, float]],
+    on_round: Callable[[dict[str, Any]], None],
+) -> None:
+    settings, recipe = experiment.settings, experiment.recipe
     state = starting_point(folder, experiment)
     if state is None:
         initial = evaluate(experiment.initial_weights, 0)

@@ -8,7 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from fl_sim._base._errors import RunWarning, UserError
+from fl_sim._base._errors import RunWarning, UserError, WorkerError
 from fl_sim._base._flower_internals import quiet_flower
 from fl_sim._base._imports import GIVEN_MODULE
 from fl_sim._learning import _aggregation
@@ -102,6 +102,11 @@ def finish_run(folder: Path) -> None:
 def explained_errors(folder: Path) -> Iterator[None]:
     try:
         yield
+    except WorkerError as error:
+        raise UserError(
+            f"{error} Use `fl-sim resume {folder}`. "
+            "If memory ran out, first set OMP_NUM_THREADS to fewer cores."
+        ) from error
     except OSError as error:
         fix = "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Fix that"
         raise UserError(

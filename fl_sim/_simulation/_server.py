@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from flwr.app import ConfigRecord, Message
+from flwr.app import ArrayRecord, ConfigRecord, Message
 from flwr.serverapp.strategy import Strategy
 
 from fl_sim._base._errors import RunWarning
@@ -17,10 +17,12 @@ from fl_sim._settings._cell import wrapper_options
 from fl_sim._settings._own_cell import OwnCell
 from fl_sim._settings._settings import is_import_path
 from fl_sim._simulation._engines._device_grid import DeviceGrid
+from fl_sim._simulation._engines._direct import DirectEngine, needs_messages
+from fl_sim._simulation._engines._local import LocalGrid
 from fl_sim._simulation._experiment import Experiment, cohort_size
 from fl_sim._store._checkpoint import Checkpoint
 from strategies import ResourceAware
-from strategies._internal import OptionUnitWarning, expect_work, upload_bits, values_of
+from strategies._internal import OptionUnitWarning, direct_rounds, expect_work, upload_bits, values_of
 
 _REPLY_TIMEOUT_S = 24 * 3600.0
 
@@ -41,23 +43,24 @@ class Server:
             self.strategy = ResourceAware(self._inner, **options)
         workload = experiment.workload
         bits = workload.upload_bits or upload_bits(experiment.initial_weights, options["compression"])
-        expect_work(self.strategy, bits, workload.passes(settings.train, sizes))
+        self._work = bits, workload.passes(settings.train, sizes)
+        expect_work(self.strategy, *self._work)
+        self._direct: DirectEngine | None = None
         others = (self._own_strategy, experiment.recipe.objective.own_metric)
         self.own_parts = [*self._cell.parts, *experiment.device_parts, *filter(None, others)]
 
     def train_round(self, grid: DeviceGrid, server_round: int, weights: Weights) -> Weights:
         grid.server_round = server_round
         self._cell.begin_round(server_round, self._fleet)
-        with self._own_step("configuring", server_round):
-            sent = grid.model_record(weights)
-            messages = list(self.strategy.configure_train(server_round, sent, ConfigRecord(), grid))
-        if self._own_strategy and self._experiment.settings.radio.downlink and not self._has_warned:
-            self._warn_of_free_arrays(messages)
-        replies = grid.send_and_receive(messages, timeout=_REPLY_TIMEOUT_S)
-        with self._own_step("aggregating", server_round):
-            arrays, _ = self.strategy.aggregate_train(server_round, replies)
-            if arrays is None:
-                return weights
+        if isinstance(grid, LocalGrid) and not needs_messages(self._experiment.settings):
+            if self._direct is None:
+                self._direct = DirectEngine(grid, direct_rounds(self.strategy, *self._work), self._inner)
+            arrays, replies = self._direct.train_round(server_round, weights)
+        else:
+            arrays, replies = self._exchange_messages(grid, server_round, weights)
+        if arrays is None:
+            return weights
+        with self._own_step("reading the model", server_round):
             aggregated = values_of(arrays)
         aggregated |= _aggregation.plain_averages(replies, self._averaged_buffers)
         if self._own_strategy:
@@ -77,6 +80,18 @@ class Server:
     def restore_from(self, state: Checkpoint) -> None:
         _aggregation.restore_optimiser(self._inner, state.optimiser)
         restore_memories(self.own_parts, state.own)
+
+    def _exchange_messages(
+        self, grid: DeviceGrid, server_round: int, weights: Weights
+    ) -> tuple[ArrayRecord | None, list[Message]]:
+        with self._own_step("configuring", server_round):
+            sent = grid.model_record(weights)
+            messages = list(self.strategy.configure_train(server_round, sent, ConfigRecord(), grid))
+        if self._own_strategy and self._experiment.settings.radio.downlink and not self._has_warned:
+            self._warn_of_free_arrays(messages)
+        replies = grid.send_and_receive(messages, timeout=_REPLY_TIMEOUT_S)
+        with self._own_step("aggregating", server_round):
+            return self.strategy.aggregate_train(server_round, replies)[0], replies
 
     def _warn_of_free_arrays(self, messages: list[Message]) -> None:
         if any(len(message.content.array_records) > 1 for message in messages):

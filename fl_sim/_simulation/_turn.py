@@ -8,7 +8,7 @@ import numpy as np
 from fl_sim._base._seeding import seeded_globals
 from fl_sim._learning._models import Weights, explained_model_errors
 from fl_sim._learning._training._autograd import train_device
-from fl_sim._learning._training._own import train_own
+from fl_sim._learning._training._own import OwnUpdate, train_own
 from fl_sim._learning._training._recipe import Update
 from fl_sim._settings._settings import is_import_path
 from fl_sim._simulation._experiment import Experiment
@@ -30,6 +30,10 @@ class Order(NamedTuple):
         return float(self.config.get("proximal-mu", 0.0))
 
 
+# Trains a device, given the state that a user's own function has left on it.
+Trainer = Callable[[Order, Weights], Update | OwnUpdate]
+
+
 class Turn(NamedTuple):
     weights: Weights
     metrics: dict[str, float]
@@ -41,28 +45,21 @@ class Turn(NamedTuple):
 def take_turn(
     experiment: Experiment,
     order: Order,
-    train: Callable[[Order], Update],
+    train: Trainer,
     training_state: Weights,
     compression_state: Weights,
 ) -> Turn:
-    """`train` is the built-in training, which each engine does in its own way."""
-    recipe, (server_round, device, received, config) = experiment.recipe, order
+    """Each engine has its own way to `train`."""
+    recipe, (server_round, device, received, _) = experiment.recipe, order
     samples = recipe.samples(device)
     others: dict[str, Weights] = {}
-    if experiment.own_training is None:
-        weights, loss = train(order)
+    update = train(order, training_state)
+    if isinstance(update, Update):
+        weights, loss = update
         metrics = {"num-examples": samples, "local-iterations": recipe.passes(samples), "train-loss": loss}
     else:
-        weights, flops, reported, others, training_state = train_own(
-            experiment.own_training,
-            experiment.model,
-            recipe,
-            received,
-            server_round,
-            device,
-            config,
-            training_state,
-        )
+        assert experiment.own_training is not None
+        weights, flops, reported, others, training_state = update
         if taken := reported.keys() & _CHARGED_METRICS or others.keys() & {"arrays", "metrics"}:
             raise experiment.own_training.refuse(f"returned {min(taken)!r}, which fl-sim sets. Rename it.")
         # The passes of built-in training that would take as many FLOPs.
@@ -79,8 +76,10 @@ def take_turn(
     return Turn(weights, metrics, others, training_state, compression_state)
 
 
-def train_alone(experiment: Experiment, order: Order) -> Update:
-    recipe, (server_round, device, weights, _) = experiment.recipe, order
+def train_alone(experiment: Experiment, order: Order, state: Weights) -> Update | OwnUpdate:
+    recipe, (server_round, device, weights, config) = experiment.recipe, order
+    if part := experiment.own_training:
+        return train_own(part, experiment.model, recipe, weights, server_round, device, config, state)
     with (
         seeded_globals(recipe.seed, "training", server_round, device),
         explained_model_errors(experiment.settings.model.name),

@@ -106,7 +106,7 @@ class Turn:
         work = Work(done.samples, done.local_iterations, payload_bits, done.cycles)
         spending, remark = spend(_protocol.grant_in(instruction), work), ""
         if spending.status == "ok" and _upload.has_diverged(trained, instruction):
-            spending, remark = spending._replace(status="diverged"), "its model holds NaN or infinity"
+            spending, remark = spending._replace(status="diverged"), _protocol.DIVERGED
 
         arrays: Arrays | None = None
         if spending.status != "ok":

@@ -12,6 +12,7 @@ from strategies._ledger._ledger import Ledger, last_account
 from strategies._ledger._reading import rows_of
 from strategies._round._compression import Compression
 from strategies._round._coordinator import Coordinator
+from strategies._round._direct import DirectRounds
 from strategies._round._options import DOWNLINK_POWER_W, Options
 from strategies._round._selection import Selection
 
@@ -144,5 +145,9 @@ class Wrapper(Generic[Inner]):
 
 def expect_work(strategy: Wrapper[Any], payload_bits: float, local_iterations: Floats) -> None:
     """For the simulator, which knows its clients' uploads and passes, and need not guess them."""
-    strategy._coordinator.expect_upload(payload_bits)
-    strategy._coordinator.devices.local_iterations[:] = local_iterations
+    strategy._coordinator.expect_work(payload_bits, local_iterations)
+
+
+def direct_rounds(strategy: Wrapper[Any], payload_bits: float, local_iterations: Floats) -> DirectRounds:
+    """For the simulator's local engine. They are booked in this wrapper's ledger."""
+    return DirectRounds(strategy._coordinator, payload_bits, local_iterations)

@@ -1,22 +1,24 @@
 """Add up what devices spend in a round's phases: the broadcast, any poll, and the training."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from allocator import Problem, solve
+from allocator._internal import Floats
 from strategies._cell._fleet_devices import problem_fields
 from strategies._ledger._account import Row
 from strategies._round._devices import Devices
-from strategies._round._grant import Grant
+from strategies._round._grant import GRANT_DEFAULTS, Grants, Spending, Work, with_none
 from strategies._round._options import Options
 from strategies._round._planner import Plan
-from strategies._round._protocol import Report
+from strategies._round._protocol import Reports
 
 # What is left of a battery below this share is rounding.
 _EMPTY = 1e-12
+_GRANTED_COLUMNS = [name for name in Row._fields if name in GRANT_DEFAULTS.keys() - {"device", "battery_j"}]
 
 
 @dataclass
@@ -58,13 +60,14 @@ class RoundBook:
             part.downlink_j += self._draw(device, self._devices.fleet.radio_receive_w[device] * time_s)
         self.keep_awake(listeners)
 
-    def add_poll(self, grants: Mapping[int, Grant], reports: Mapping[int, Report]) -> None:
-        self._poll_s += _longest_s(reports.values())
-        for device, report in reports.items():
+    def add_poll(self, grants: Grants, spending: Spending) -> None:
+        self._poll_s += _longest_s(spending)
+        devices = grants.device.tolist()
+        for device, energy_j in zip(devices, _work_energy_j(grants, spending).tolist(), strict=True):
             part = self._part(device)
             part.was_polled = True
-            part.poll_j += self._draw(device, _work_energy_j(grants[device], report))
-        self.keep_awake(reports)
+            part.poll_j += self._draw(device, energy_j)
+        self.keep_awake(devices)
 
     def remark(self, device: int, text: str) -> None:
         self._part(device).remark = text
@@ -77,18 +80,53 @@ class RoundBook:
                 part.base_j += self._draw(device, base_w * (self.elapsed_s - part.awake_s))
                 part.awake_s = self.elapsed_s
 
-    def training_rows(self, plan: Plan, reports: Mapping[int, Report]) -> dict[int, Row]:
-        training_s = _longest_s(reports.values())
-        return {
-            d: self._training_row(plan, plan.grants[d], report, training_s) for d, report in reports.items()
+    def training_rows(self, plan: Plan, reports: Reports) -> list[Row]:
+        grants, spending, devices = plan.grants, reports.spending, plan.grants.device.tolist()
+        poll_j, downlink_j, earlier_base_j = (
+            self._earlier_figures(name, devices) for name in ("poll_j", "downlink_j", "base_j")
+        )
+        work_j = _work_energy_j(grants, spending)
+        left_j, base_j = grants.battery_j - work_j, grants.base_w * _longest_s(spending)
+        base_j = np.where((base_j != 0.0) & (left_j - base_j < _EMPTY * grants.battery_j), left_j, base_j)
+        arrays = {
+            "energy_j": poll_j + work_j + downlink_j + (earlier_base_j + base_j),
+            "time_s": self.elapsed_s + spending.compute_time_s + spending.upload_time_s,
+            "poll_energy_j": poll_j,
+            "downlink_energy_j": downlink_j,
+            "base_energy_j": earlier_base_j + base_j,
+            "cpu_static_energy_j": grants.cpu_static_w * spending.compute_time_s,
+            "radio_circuit_energy_j": grants.radio_circuit_w * spending.upload_time_s,
+            **reports.work._asdict(),
+            **spending._asdict(),
         }
+        columns = {
+            **{name: array.tolist() for name, array in arrays.items()},
+            **{name: with_none(getattr(grants, name)) for name in _GRANTED_COLUMNS},
+            "round": [self._round] * len(devices),
+            "poll_time_s": [self._poll_s] * len(devices),
+            "downlink_time_s": [self._downlink_s] * len(devices),
+            "device": map(self._devices.label, devices),
+            "device_index": devices,
+            "estimated_gain": map(plan.estimated_gain.get, devices),
+            "battery_j": with_none(np.where(np.isinf(left_j), np.nan, left_j - base_j)),
+            "train_loss": reports.loss,
+            "note": [
+                remark or self._earlier.get(device, _NO_PART).remark
+                for device, remark in zip(devices, reports.remark, strict=True)
+            ],
+            "work_source": reports.source,
+        }
+        return list(map(Row._make, zip(*(columns[name] for name in Row._fields), strict=True)))
 
     def idle_rows(self, plan: Plan) -> list[Row]:
         """Of the devices that were considered or had a part, and did not train."""
         battery_left_j = self._devices.battery_left_j
         statuses = {d: "polled" if part.was_polled else "excluded" for d, part in self._earlier.items()}
-        statuses |= {device: "excluded" if battery_left_j[device] > 0.0 else "empty" for device in plan.gain}
-        return [self.idle_row(d, status, plan) for d, status in statuses.items() if d not in plan.grants]
+        granted = set(plan.grants.device.tolist())
+        statuses |= {
+            d: "excluded" if battery_left_j[d] > 0.0 else "empty" for d in plan.gain.keys() - granted
+        }
+        return [self.idle_row(d, status, plan) for d, status in statuses.items() if d not in granted]
 
     def idle_row(self, device: int, status: str, plan: Plan) -> Row:
         part = self._earlier.get(device, _NO_PART)
@@ -111,60 +149,30 @@ class RoundBook:
             note=part.remark,
         )
 
-    def full_speed_cost(self, rows: list[Row]) -> tuple[float, float]:
+    def full_speed_cost(self, grants: Grants, work: Work) -> tuple[float, float]:
         """The energy and time of these participants' whole work at full speed, after the same broadcast."""
-        if not rows:
+        if not grants:
             return 0.0, 0.0
-        fleet, devices = self._devices.fleet, np.array([row.device_index for row in rows])
-        work = Problem(
-            gain=[row.gain or 0.0 for row in rows],
-            cycles=[max(row.cycles, 1.0) for row in rows],
-            payload_bits=[max(row.payload_bits, 1.0) for row in rows],
+        fleet, devices = self._devices.fleet, grants.device
+        problem = Problem(
+            gain=grants.gain,
+            cycles=np.maximum(work.cycles, 1.0),
+            payload_bits=np.maximum(work.payload_bits, 1.0),
             **self._options.band,
             **problem_fields(fleet, devices),
         )
-        cost = solve(work, "full-speed")
+        cost = solve(problem, "full-speed")
         if not self._downlink_s:
             return cost.energy_j, cost.time_s
         # After a poll there may be a second broadcast. Each device hears one, and waits for both.
-        listening_s = [self._earlier[device].listening_s for device in devices.tolist()]
+        listening_s = self._earlier_figures("listening_s", devices.tolist())
         downlink_j = fleet.radio_receive_w[devices] * listening_s + fleet.base_w[devices] * self._downlink_s
         return cost.energy_j + float(downlink_j.sum()), cost.time_s + self._downlink_s
 
-    def _training_row(self, plan: Plan, grant: Grant, report: Report, training_s: float) -> Row:
-        spending, part = report.spending, self._earlier.get(grant.device, _NO_PART)
-        work_j = _work_energy_j(grant, report)
-        left_j, base_j = grant.battery_j - work_j, grant.base_w * training_s
-        if base_j and left_j - base_j < _EMPTY * grant.battery_j:
-            base_j = left_j
-        return Row(
-            round=self._round,
-            device=self._devices.label(grant.device),
-            gain=grant.gain,
-            frequency_hz=grant.frequency_hz,
-            power_w=grant.power_w,
-            bandwidth_hz=grant.bandwidth_hz,
-            energy_j=part.poll_j + work_j + part.downlink_j + (part.base_j + base_j),
-            time_s=self.elapsed_s + spending.compute_time_s + spending.upload_time_s,
-            poll_energy_j=part.poll_j,
-            poll_time_s=self._poll_s,
-            downlink_energy_j=part.downlink_j,
-            downlink_time_s=self._downlink_s,
-            base_energy_j=part.base_j + base_j,
-            cpu_static_energy_j=grant.cpu_static_w * spending.compute_time_s,
-            radio_circuit_energy_j=grant.radio_circuit_w * spending.upload_time_s,
-            low_level_hz=grant.low_level_hz,
-            high_level_hz=grant.high_level_hz,
-            high_level_share=grant.high_level_share,
-            estimated_gain=plan.estimated_gain[grant.device],
-            battery_j=_finite(left_j - base_j),
-            train_loss=report.loss,
-            device_index=grant.device,
-            note=report.remark or part.remark,
-            work_source=report.source,
-            **report.work._asdict(),
-            **spending._asdict(),
-        )
+    def _earlier_figures(self, name: str, devices: list[int]) -> Floats:
+        if not self._earlier:
+            return np.zeros(len(devices))
+        return np.array([getattr(self._earlier.get(device, _NO_PART), name) for device in devices])
 
     def _part(self, device: int) -> _Earlier:
         return self._earlier.setdefault(device, _Earlier())
@@ -177,14 +185,14 @@ class RoundBook:
         return drawn_j
 
 
-def _longest_s(reports: Iterable[Report]) -> float:
-    return max((r.spending.compute_time_s + r.spending.upload_time_s for r in reports), default=0.0)
+def _longest_s(spending: Spending) -> float:
+    return float(np.max(spending.compute_time_s + spending.upload_time_s, initial=0.0))
 
 
-def _work_energy_j(grant: Grant, report: Report) -> float:
+def _work_energy_j(grants: Grants, spending: Spending) -> Floats:
     """Never more than the battery held, and all of it if it ran out, whatever the rounding."""
-    energy_j = report.spending.compute_energy_j + report.spending.upload_energy_j
-    return grant.battery_j if energy_j >= grant.battery_j * (1.0 - _EMPTY) else energy_j
+    energy_j = spending.compute_energy_j + spending.upload_energy_j
+    return np.where(energy_j >= grants.battery_j * (1.0 - _EMPTY), grants.battery_j, energy_j)
 
 
 def _finite(value: float) -> float | None:

@@ -1,13 +1,16 @@
 """One round from the server's side, whichever Flower API carries the messages.
 
-A wrapper registers new nodes, then calls `select`, `allocate`, `record_replies` and `close_round`.
+A wrapper registers new nodes, then calls `select`, `allocate`, `record_replies` and `close_round`. Where no
+messages are sent, `grant` and `book` take the place of the middle two.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from logging import WARNING
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -23,10 +26,10 @@ from strategies._round._booking import RoundBook
 from strategies._round._compression import upload_bits
 from strategies._round._devices import Devices, known_or_typical
 from strategies._round._forecast import Mask, Task
-from strategies._round._grant import Work, spend
+from strategies._round._grant import Grant, Grants, Work, spend
 from strategies._round._options import Options
 from strategies._round._planner import Plan, Planner
-from strategies._round._protocol import Answer, Failure, Instruction, Report
+from strategies._round._protocol import Answer, Failure, Instruction, Report, Reports
 from strategies._round._registry import NodeRegistry
 from strategies._round._selection import Candidates
 from strategies._round._work._advice import WorkAdvice
@@ -72,16 +75,18 @@ class Coordinator:
 
     def restore(self, rows: Iterable[Row]) -> None:
         """Take up a run where its ledger ends."""
-        for row in rows:
-            self.last_round = max(self.last_round, row.round)
-            if row.device_index != UNKNOWN_DEVICE:
+        for server_round, same_round in itertools.groupby(rows, attrgetter("round")):
+            self.last_round = max(self.last_round, server_round)
+            known = [row for row in same_round if row.device_index != UNKNOWN_DEVICE]
+            for row in known:
                 self.devices.make_room(row.device_index)
-                self.devices.learn(row)
                 self.registry.restore_name(row.device_index, row.device)
+            self.devices.learn(known)
 
-    def expect_upload(self, payload_bits: float) -> None:
-        """Take this size as known for every device, until it reports another."""
+    def expect_work(self, payload_bits: float, local_iterations: Floats) -> None:
+        """Take these as known for every device, until it reports others."""
         self.devices.payload_bits[:] = payload_bits
+        self.devices.local_iterations[:] = local_iterations
 
     def has_charge(self, node: int) -> bool:
         device = self.registry.device_of.get(node)
@@ -124,11 +129,15 @@ class Coordinator:
             chosen = _among(options.selection(self._candidates(chosen, poll)), chosen)
         return [registry.node_of[device] for device in self.devices.with_charge(chosen).tolist()]
 
-    def allocate(self, nodes: Iterable[int]) -> dict[int, Instruction]:
-        """Allocate, and give the instruction for each node that is admitted."""
+    def grant(self, nodes: Iterable[int]) -> Grants:
+        """Allocate among the nodes that can be admitted."""
         devices = np.array(sorted(self.registry.device_of[node] for node in nodes), dtype=np.int64)
         is_eligible = self._prepare(self._remaining_task(), devices)
         self._round.plan = self._planner.plan(self._remaining_task(), devices, is_eligible)
+        return self._round.plan.grants
+
+    def allocate(self, nodes: Iterable[int]) -> dict[int, Instruction]:
+        """Allocate, and give the instruction for each node that is admitted."""
         options = self.options
         terms: Instruction = {}
         if options.local_iterations is not None:
@@ -138,31 +147,34 @@ class Coordinator:
         if (compression := options.compression) is not None:
             terms |= {"bits": compression.bits, "keep_fraction": compression.keep_fraction}
             terms["seed"] = int(options.seed)
-        return self._instructions(self._round.plan, terms)
+        return self._instructions(self.grant(nodes), terms)
 
     def record_replies(
         self, answers: Mapping[int, Answer], online: Callable[[], Sequence[int]]
     ) -> dict[int, Row]:
         """Book the round, and give the row of each node that had a grant."""
-        state = self._round
-        plan = state.plan
-        reports = {device: self._report(plan, device, answers) for device in plan.grants}
-        rows = state.book.training_rows(plan, reports)
-        is_default = self.devices.is_to_be_counted(np.array(list(reports), dtype=np.int64))
+        plan = self._round.plan
+        reports = self._reports(plan, answers)
+        is_default = self.devices.is_to_be_counted(plan.grants.device)
         for report, has_default_cycles in zip(reports.values(), is_default.tolist(), strict=True):
             if report.spending.status in _protocol.REPORTED_STATUSES:
-                self._advice.consider(report, has_default_cycles, state.model_values)
-        idle = state.book.idle_rows(plan)
-        booked = sorted([*rows.values(), *idle, *state.left_out], key=lambda row: row.device_index)
+                self._advice.consider(report, has_default_cycles, self._round.model_values)
+        rows = self.book(Reports.of(reports.values()), online)
+        return {self.registry.node_of[row.device_index]: row for row in rows}
+
+    def book(self, reports: Reports, online: Callable[[], Sequence[int]]) -> list[Row]:
+        """The reports and the rows are in the order of the grants."""
+        state = self._round
+        plan = state.plan
+        rows = state.book.training_rows(plan, reports)
+        booked = sorted([*rows, *state.book.idle_rows(plan), *state.left_out], key=attrgetter("device_index"))
         self.last_round = state.task.server_round
-        for row in booked:
-            if row.device_index != UNKNOWN_DEVICE:
-                self.devices.learn(row)
-        full_speed = state.book.full_speed_cost(list(rows.values()))
+        self.devices.learn(booked)
+        full_speed = state.book.full_speed_cost(plan.grants, reports.work)
         self.options.ledger._book(RoundAccount(state.task.server_round, booked, plan.gap, *full_speed))
         if not any(row.status == "ok" for row in booked):
             self._stop_if_nobody_is_left(online())
-        return {self.registry.node_of[device]: row for device, row in rows.items()}
+        return rows
 
     def close_round(self, is_aggregated: bool = True) -> None:
         """`is_aggregated` says whether the inner strategy gave a new model."""
@@ -224,11 +236,11 @@ class Coordinator:
         plan = self._planner.plan(dataclasses.replace(task, deadline_s=deadline_s), devices, is_eligible)
         answers = exchange(
             self._instructions(
-                plan, {"poll": True, "local_iterations": forward_share, "payload_bits": POLL_BITS}
+                plan.grants, {"poll": True, "local_iterations": forward_share, "payload_bits": POLL_BITS}
             )
         )
-        reports = {device: self._report(plan, device, answers) for device in plan.grants}
-        state.book.add_poll(plan.grants, reports)
+        reports = self._reports(plan, answers)
+        state.book.add_poll(plan.grants, Reports.of(reports.values()).spending)
         loss = {}
         for device, report in reports.items():
             if report.spending.status != "ok":
@@ -257,15 +269,12 @@ class Coordinator:
             return task
         return dataclasses.replace(task, deadline_s=max(task.deadline_s - elapsed_s, _NO_TIME_S))
 
-    def _instructions(self, plan: Plan, terms: Instruction) -> dict[int, Instruction]:
+    def _instructions(self, grants: Grants, terms: Instruction) -> dict[int, Instruction]:
         if self._weight_key != "num-examples":
             terms = terms | {"weight_key": self._weight_key}
-        instructions = {
-            device: _protocol.instruction_of(grant) | terms for device, grant in plan.grants.items()
-        }
+        instructions = {grant.device: _protocol.instruction_of(grant) | terms for grant in grants.each()}
         if (basis := self.devices.fleet._cycles_basis) is not None:
-            devices = np.array(list(plan.grants), dtype=np.int64)
-            devices = devices[self.devices.has_default_cycles(devices)]
+            devices = grants.device[self.devices.has_default_cycles(grants.device)]
             scaling = {"basis_flops": float(basis.flops_per_sample)} | (
                 {} if basis.is_counted else {"count_flops": True}
             )
@@ -277,9 +286,16 @@ class Coordinator:
                     instructions[device]["work_scale"] = scale
         return {self.registry.node_of[device]: instruction for device, instruction in instructions.items()}
 
-    def _report(self, plan: Plan, device: int, answers: Mapping[int, Answer]) -> Report:
-        """The device's own report. Without a valid one, it is charged for all the work that was planned."""
-        grant = plan.grants[device]
+    def _reports(self, plan: Plan, answers: Mapping[int, Answer]) -> dict[int, Report]:
+        planned = map(Work._make, np.transpose(plan.expected).tolist())
+        return {
+            grant.device: self._report(grant, work, answers)
+            for grant, work in zip(plan.grants.each(), planned, strict=True)
+        }
+
+    def _report(self, grant: Grant, work: Work, answers: Mapping[int, Answer]) -> Report:
+        """The device's own report. Without a valid one, it is charged for all the planned `work`."""
+        device = grant.device
         answer = answers.get(self.registry.node_of[device], NO_REPLY)
         report = answer if isinstance(answer, Failure) else _protocol.read_report(answer)
         if isinstance(report, Report):
@@ -290,7 +306,6 @@ class Coordinator:
                 return report
             report = Failure("invalid", f"it reported {spent_j:g} J, and had {grant.battery_j:g} J")
         self._warn(device, report)
-        work: Work = plan.expected[device]
         return Report(work, spend(grant, work)._replace(status=report.status), remark=report.reason)
 
     def _stop_if_nobody_is_left(self, online: Sequence[int]) -> None:

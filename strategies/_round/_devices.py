@@ -3,6 +3,8 @@
 import dataclasses
 import json
 import warnings
+from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from strategies._cell._fleet_devices import copy_first_devices, update_device
 from strategies._cell._node_hardware import hardware_from_flat
 from strategies._files._checks import check_range, is_number
 from strategies._files._hardware._measured import Hardware
-from strategies._ledger._account import Row
+from strategies._ledger._account import UNKNOWN_DEVICE, Row
 from strategies._round._protocol import HARDWARE_KEY, MAX_COUNT, NODE_FACTS, REPORTED_STATUSES, Response
 
 _DECIBEL_FACTS = {
@@ -100,23 +102,23 @@ class Devices:
         flat = json.loads(str(node_facts.get(HARDWARE_KEY, "{}")))
         return hardware_from_flat(flat if isinstance(flat, dict) else {}, device, self._seed)
 
-    def learn(self, row: Row) -> None:
-        device = row.device_index
-        if row.battery_j is not None:
-            self.battery_left_j[device] = row.battery_j
-        if row.had_grant:
-            self.last_round[device] = row.round
-        if row.status in REPORTED_STATUSES:
-            self.payload_bits[device] = row.payload_bits
-            # Planning for no work would grant a frequency at which any real work takes for ever.
-            if row.cycles > 0.0:
-                samples, iterations = row.samples or 1.0, row.local_iterations or 1.0
-                self.samples[device], self.local_iterations[device] = samples, iterations
-                self.cycles[device] = row.cycles
-                nominal = _cost.round_cycles(iterations, self.fleet.cycles_per_sample[device], samples)
-                self._has_scaled_work |= row.cycles != nominal
-        if row.status == "ok" and row.train_loss is not None:
-            self.loss[device] = row.train_loss
+    def learn(self, rows: Sequence[Row]) -> None:
+        """From the rows of one round."""
+        known = [row for row in rows if row.device_index != UNKNOWN_DEVICE]
+        reported = [row for row in known if row.status in REPORTED_STATUSES]
+        _take(self.battery_left_j, "battery_j", [row for row in known if row.battery_j is not None])
+        _take(self.last_round, "round", [row for row in known if row.had_grant])
+        _take(self.payload_bits, "payload_bits", reported)
+        _take(self.loss, "train_loss", [r for r in reported if r.status == "ok" and r.train_loss is not None])
+        # Planning for no work would grant a frequency at which any real work takes for ever.
+        working = [row for row in reported if row.cycles > 0.0]
+        devices = _take(self.cycles, "cycles", working)
+        self.samples[devices] = [row.samples or 1.0 for row in working]
+        self.local_iterations[devices] = [row.local_iterations or 1.0 for row in working]
+        nominal = _cost.round_cycles(
+            self.local_iterations[devices], self.fleet.cycles_per_sample[devices], self.samples[devices]
+        )
+        self._has_scaled_work |= bool((self.cycles[devices] != nominal).any())
 
     def with_charge(self, devices: Ints) -> Ints:
         return devices if self.largest_battery_j is None else devices[self.battery_left_j[devices] > 0.0]
@@ -147,6 +149,13 @@ class Devices:
 
     def expected_samples(self, devices: Ints) -> Floats:
         return known_or_typical(self.samples, devices, _paper.SAMPLES)
+
+
+def _take(column: NDArray[Any], name: str, rows: list[Row]) -> Ints:
+    """Copy a field of each row into its device's place, and give those devices."""
+    devices = np.array([row.device_index for row in rows], np.int64)
+    column[devices] = list(map(attrgetter(name), rows))
+    return devices
 
 
 def known_or_typical(column: Floats, devices: Ints, default: float) -> Floats:

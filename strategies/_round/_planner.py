@@ -22,7 +22,7 @@ from strategies._cell._fleet import LIMITS, Fleet
 from strategies._cell._fleet_devices import problem_fields
 from strategies._round._devices import Devices
 from strategies._round._forecast import Forecast, Mask, Task
-from strategies._round._grant import Grant, Work
+from strategies._round._grant import Grants, Work
 from strategies._round._options import Options
 
 # Keeps an almost empty battery from making the round endless.
@@ -30,6 +30,8 @@ _MAX_BATTERY_WEIGHT = 100.0
 # The lengths of a broadcast to try under a deadline. Each costs a pass over the devices.
 _MAX_BROADCASTS = 64
 _GRANTED_DRAWS = ("cpu_static_w", "radio_circuit_w", "amplifier_efficiency", "base_w")
+_NO_WORK = Work((), (), (), ())
+_SPLIT = ("low_level_hz", "high_level_hz", "high_level_share", "cpu_j_per_cycle")
 
 
 @dataclass
@@ -38,8 +40,8 @@ class Plan:
 
     gain: dict[int, float] = field(default_factory=dict)
     estimated_gain: dict[int, float] = field(default_factory=dict)
-    grants: dict[int, Grant] = field(default_factory=dict)
-    expected: dict[int, Work] = field(default_factory=dict)
+    grants: Grants = field(default_factory=Grants)
+    expected: Work = _NO_WORK
     gap: float | None = None
 
 
@@ -207,45 +209,34 @@ class Planner:
     ) -> None:
         options, fleet = self._options, self._devices.fleet
         is_real = problem_fields(fleet, devices).keys() != set(LIMITS)
-        columns = np.column_stack(
-            [
-                allocation.frequency_hz,
-                allocation.power_w,
-                allocation.bandwidth_hz,
-                fleet.kappa[devices],
-                fleet.cycles_per_sample[devices],
-                self._devices.battery_left_j[devices],
-                *(getattr(expected, name) for name in Work._fields),
-            ]
+        plan.gap, plan.expected = allocation.gap, Work(*(getattr(expected, name) for name in Work._fields))
+        plan.grants = Grants(
+            devices,
+            server_round=task.server_round,
+            frequency_hz=allocation.frequency_hz,
+            power_w=allocation.power_w,
+            bandwidth_hz=allocation.bandwidth_hz,
+            gain=[plan.gain[device] for device in devices.tolist()],
+            noise_w_per_hz=options.noise_w_per_hz,
+            kappa=fleet.kappa[devices],
+            cycles_per_sample=fleet.cycles_per_sample[devices],
+            deadline_s=math.inf if task.deadline_s is None else task.deadline_s,
+            battery_j=self._devices.battery_left_j[devices],
+            rate_efficiency=options.rate_efficiency,
+            max_bits_per_hz=options.max_bits_per_hz,
+            **(_real_costs(fleet, devices, allocation.frequency_hz) if is_real else {}),
         )
-        plan.gap = allocation.gap
-        for device, values in zip(devices.tolist(), columns.tolist(), strict=True):
-            frequency_hz, power_w, bandwidth_hz, kappa, cycles_per_sample, battery_j, *work = values
-            plan.expected[device] = Work(*work)
-            plan.grants[device] = Grant(
-                server_round=task.server_round,
-                device=device,
-                frequency_hz=frequency_hz,
-                power_w=power_w,
-                bandwidth_hz=bandwidth_hz,
-                gain=plan.gain[device],
-                noise_w_per_hz=float(options.noise_w_per_hz),
-                kappa=kappa,
-                cycles_per_sample=cycles_per_sample,
-                deadline_s=math.inf if task.deadline_s is None else float(task.deadline_s),
-                battery_j=battery_j,
-                rate_efficiency=float(options.rate_efficiency),
-                max_bits_per_hz=options.max_bits_per_hz and float(options.max_bits_per_hz),
-                **(_real_costs(fleet, device, frequency_hz) if is_real else {}),
-            )
 
 
-def _real_costs(fleet: Fleet, device: int, frequency_hz: float) -> dict[str, float]:
+def _real_costs(fleet: Fleet, devices: Ints, frequency_hz: Floats) -> dict[str, Floats]:
     """The fields of a grant that the paper's devices do not have."""
-    costs = {name: float(getattr(fleet, name)[device]) for name in _GRANTED_DRAWS}
-    if fleet.cpu_levels is not None and (levels := fleet.cpu_levels[device]):
-        names = ("low_level_hz", "high_level_hz", "high_level_share", "cpu_j_per_cycle")
-        costs.update(zip(names, split_cycles(levels, frequency_hz), strict=True))
+    costs = {name: getattr(fleet, name)[devices] for name in _GRANTED_DRAWS}
+    if fleet.cpu_levels is not None:
+        splits = [
+            split_cycles(levels, hz) if (levels := fleet.cpu_levels[device]) else (math.nan,) * len(_SPLIT)
+            for device, hz in zip(devices.tolist(), frequency_hz.tolist(), strict=True)
+        ]
+        costs.update(zip(_SPLIT, np.array(splits).T, strict=True))
     return costs
 
 

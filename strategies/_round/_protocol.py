@@ -4,12 +4,13 @@ An instruction is a probe, which asks who a node is, or it carries a grant. The 
 what the node did and spent.
 """
 
-import dataclasses
-from collections.abc import MutableMapping
+from collections.abc import Collection, MutableMapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from strategies._files._checks import is_number
-from strategies._round._grant import Grant, Spending, Work
+from strategies._round._grant import GRANT_DEFAULTS, Grant, Spending, Work
 
 Instruction = dict[str, Any]
 Response = dict[str, Any]
@@ -43,10 +44,10 @@ NAME_KEY = "device-name"
 HARDWARE_KEY = "hardware"
 NODE_KEYS = ("partition-id", NAME_KEY, "gain-db", "p-min-dbm", "p-max-dbm", *NODE_FACTS)
 
-_GRANT_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Grant)}
 _FIGURES = (*Work._fields, *Spending._fields[1:])
 # The server turns `ok` into `rejected` where a reply does not fit the others.
 REPORTED_STATUSES = ("ok", "late", "drained", "diverged", "rejected")
+DIVERGED = "its model holds NaN or infinity"
 # How a device's cycles are known.
 COUNTED, REPORTED, ASSUMED = WORK_SOURCES = ("counted", "reported", "assumed")
 _TEXTS = ("remark", "source", "epochs_lookalike", "count_failure")
@@ -76,12 +77,32 @@ class Report(NamedTuple):
     count_failure: str = ""
 
 
+class Reports(NamedTuple):
+    """What the ledger takes from a cohort's reports, with one entry per device."""
+
+    work: Work
+    spending: Spending
+    loss: Sequence[float | None]
+    remark: Sequence[str]
+    source: Sequence[str]
+
+    @classmethod
+    def of(cls, reports: Collection[Report]) -> "Reports":
+        figures = np.array([(*r.work, *r.spending[1:]) for r in reports], float).reshape(-1, len(_FIGURES)).T
+        statuses = np.array([report.spending.status for report in reports], object)
+        return cls(
+            Work(*figures[: len(Work._fields)]),
+            Spending(statuses, *figures[len(Work._fields) :]),
+            *([getattr(report, name) for report in reports] for name in cls._fields[2:]),
+        )
+
+
 def instruction_of(grant: Grant) -> Instruction:
-    return {name: value for name, value in vars(grant).items() if value != _GRANT_DEFAULTS[name]}
+    return {name: value for name, value in vars(grant).items() if value != GRANT_DEFAULTS[name]}
 
 
 def grant_in(instruction: Instruction) -> Grant:
-    return Grant(**{name: value for name, value in instruction.items() if name in _GRANT_DEFAULTS})
+    return Grant(**{name: value for name, value in instruction.items() if name in GRANT_DEFAULTS})
 
 
 def response_of(report: Report) -> Response:

@@ -44,11 +44,11 @@ class Explorer:
     def __init__(self, package: str) -> None:
         self._package = package
 
-    def namespaces(self, root: Any, is_shared: bool) -> list[Namespace]:
+    def namespaces(self, root: Any, is_shared: bool, label: str = "self") -> list[Namespace]:
         """Those of `root` and of all that it leads to. `is_shared` says whether `root` outlives the run."""
         found: list[Namespace] = []
         seen: dict[int, Any] = {}
-        waiting = [(root, "self", is_shared)]
+        waiting = [(root, label, is_shared)]
         while waiting:
             thing, label, is_shared = waiting.pop()
             if id(thing) in seen or not self.has_namespaces(thing):

@@ -35,20 +35,24 @@ class UnstorableError(Exception):
 
 
 class Digest(NamedTuple):
+    """`is_live` says that the value holds an open file, a lock or the like, which belongs to one process."""
+
     crc: int
     size_bytes: int
+    is_live: bool = False
 
 
 def digest(value: Any) -> Digest | None:
     """It changes when the value does. None for what changes out of sight, as a generator does."""
     sink = _Checksum()
+    describer = _Describer(sink, protocol=5)
     try:
-        _Describer(sink, protocol=5).dump(value)
+        describer.dump(value)
     except UnstorableError:
         return None
     except Exception:  # a lock, a connection or the like, which is no state of the algorithm
-        pass
-    return Digest(sink.crc, sink.size_bytes)
+        describer.is_live = True
+    return Digest(sink.crc, sink.size_bytes, describer.is_live)
 
 
 class _Checksum:
@@ -62,7 +66,10 @@ class _Checksum:
 class _Describer(pickle.Pickler):
     """Walks through any object for its checksum. What it writes is never kept or loaded."""
 
+    is_live = False
+
     def persistent_id(self, value: Any) -> Any:
+        self.is_live |= isinstance(value, io.IOBase)
         if isinstance(value, _STATELESS):
             return getattr(value, "__qualname__", type(value).__name__)
         if isinstance(value, Iterator):

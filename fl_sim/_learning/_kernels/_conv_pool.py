@@ -1,129 +1,187 @@
-"""The built-in CNN with each convolution, pooling and ReLU as one step, for the CPU.
+"""A convolution, 2 x 2 max pooling and ReLU as one step, for the CPU.
 
 Pooling keeps one output in four, and ReLU about half of those. Only they have a gradient, so the backward
-pass visits them alone, where torch's would convolve a tensor that is mostly zeros. Arrays are (sample, row,
-column, channel), and indices are unsigned so that numba need not check them for wrapping around.
+pass visits them alone, where torch's would convolve a tensor that is mostly zeros.
+
+Images are (sample, row, column, channel), so each row of the patch under a filter is contiguous. A cell is
+the four outputs that are pooled into one. Positions are counted in values from the start of a flat array.
 """
 
-from collections import OrderedDict
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor, nn
-from torch.nn.functional import conv2d, pad
+from torch import Tensor
 
 from allocator._internal import entry_point
+from fl_sim._learning._kernels._vectors import load, plus_scaled, store, store_largest
 
 Values = NDArray[np.float32]
+Corners = NDArray[np.int32]
+
+# Eight sums must fit in the registers. Each lane is another channel, so the result is the same either way.
+_MOST_LANES = 16 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8
+_LONGEST_VECTOR = 64
+
+
+class _Layer(NamedTuple):
+    rows: int
+    columns: int
+    depth: int
+    channels: int
+    filter_rows: int
+    filter_columns: int
+
+    @property
+    def cells(self) -> tuple[int, int]:
+        return (self.rows - self.filter_rows + 1) // 2, (self.columns - self.filter_columns + 1) // 2
+
+    @property
+    def lanes(self) -> int:
+        return 8 if self.channels <= 8 else _MOST_LANES
+
+    @property
+    def padded_channels(self) -> int:
+        return -(-self.channels // self.lanes) * self.lanes
+
+
+def _compiled(kernel: Any, layer: _Layer) -> Any:
+    # Each layer gets its own cache files, or two processes compiling at once could mix them up.
+    kernel.__qualname__ += "".join(f"_{size}" for size in (*layer, layer.lanes))
+    return entry_point(kernel, nogil=True)
 
 
 @cache
-def _kernels(rows: int, columns: int, channels: int, side: int, width: int) -> tuple[Any, Any]:
-    """Compiled for one layer, since short inner loops only unroll when their lengths are known."""
+def _forward_kernel(layer: _Layer) -> Any:
+    """Compiled for one layer, since the lengths of vectors and of short loops must be known."""
+    rows, columns, depth, channels, filter_rows, filter_columns = layer
+    (cell_rows, cell_columns), lanes, padded = layer.cells, layer.lanes, layer.padded_channels
+    line, width = columns * depth, filter_columns * depth
 
-    def pool(outputs: Values, pooled: Values, corners: NDArray[np.uint8]) -> None:
-        """From (cell, corner, channel) to (cell, channel)."""
-        for cell in range(len(outputs)):
-            for c in range(channels):
-                a, b = outputs[cell, 0, c], outputs[cell, 1, c]
-                d, e = outputs[cell, 2, c], outputs[cell, 3, c]
-                top, bottom = max(a, b), max(d, e)
-                is_low = bottom > top
-                pooled[cell, c] = max(top, bottom, np.float32(0.0))
-                corners[cell, c] = 2 * is_low + ((is_low & (e > d)) | ((not is_low) & (b > a)))
+    def convolution(inputs: Values, weight: Values, bias: Values, pooled: Values, won: Corners) -> None:
+        """The last two are (cell, channel). `won` gets how far the winning patch is from the cell's first."""
+        taps = np.empty((padded // lanes, filter_rows * width + 1, lanes), np.float32)
+        for c in range(padded):
+            source = min(c, channels - 1)
+            taps[c // lanes, 0, c % lanes] = bias[source]
+            for tap in range(filter_rows * width):
+                taps[c // lanes, tap + 1, c % lanes] = weight[source, tap]
+        starts = np.empty(len(pooled) + 1, np.int64)
+        for cell in range(len(starts)):
+            # Two cells are done at once, so an odd last one is done twice.
+            n, place = divmod(min(cell, len(pooled) - 1), cell_rows * cell_columns)
+            starts[cell] = (n * rows + place // cell_columns * 2) * line + place % cell_columns * 2 * depth
+        corners = 0, depth, line, line + depth
+        for first in range(0, len(pooled), 2):
+            second, a, b = min(first + 1, len(pooled) - 1), starts[first], starts[first + 1]
+            for block in range(padded // lanes):
+                at = block * (filter_rows * width + 1) * lanes
+                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = load(taps, at, lanes)
+                for i in range(filter_rows):
+                    for j in range(width):
+                        at += lanes
+                        tap_weights, p, q = load(taps, at, lanes), a + i * line + j, b + i * line + j
+                        a0 = plus_scaled(a0, tap_weights, inputs[np.uint64(p)])
+                        a1 = plus_scaled(a1, tap_weights, inputs[np.uint64(p + depth)])
+                        a2 = plus_scaled(a2, tap_weights, inputs[np.uint64(p + line)])
+                        a3 = plus_scaled(a3, tap_weights, inputs[np.uint64(p + line + depth)])
+                        b0 = plus_scaled(b0, tap_weights, inputs[np.uint64(q)])
+                        b1 = plus_scaled(b1, tap_weights, inputs[np.uint64(q + depth)])
+                        b2 = plus_scaled(b2, tap_weights, inputs[np.uint64(q + line)])
+                        b3 = plus_scaled(b3, tap_weights, inputs[np.uint64(q + line + depth)])
+                store_largest(pooled, won, first * padded + block * lanes, (a0, a1, a2, a3), corners)
+                store_largest(pooled, won, second * padded + block * lanes, (b0, b1, b2, b3), corners)
 
-    def push_back(
+    return _compiled(convolution, layer)
+
+
+@cache
+def _backward_kernel(layer: _Layer) -> Any:
+    rows, columns, depth, channels, filter_rows, filter_columns = layer
+    (cell_rows, cell_columns), line, width = layer.cells, columns * depth, filter_columns * depth
+    lanes = max(length for length in range(1, _LONGEST_VECTOR + 1) if width % length == 0)
+
+    def gradients(
         errors: Values,
-        corners: NDArray[np.uint8],
+        pooled: Values,
+        won: Corners,
         inputs: Values,
         weight: Values,
         input_errors: Values,
         weight_errors: Values,
+        bias_errors: Values,
     ) -> None:
-        """The last four have their columns and channels as one axis. `input_errors` may be empty."""
-        # A long row is better left to the vectoriser, which takes only loops that are not unrolled.
-        length = np.uint64(width if width < 8 else weight.shape[2])
-        active = np.empty(rows * columns * channels, dtype=np.uint32)
-        for n in range(len(corners)):
-            # Listed first, since a branch on each error would be mispredicted half the time.
-            error, corner, count = errors[n].ravel(), corners[n].ravel(), 0
-            for position in range(len(error)):
-                active[count] = position
-                count += error[position] != 0.0
-            for position in active[:count]:
-                cell = np.uint32(position // np.uint32(channels))
-                c = np.uint32(position % np.uint32(channels))
-                top = np.uint64(2 * (cell // np.uint32(columns)) + corner[position] // 2)
-                left = np.uint64((2 * (cell % np.uint32(columns)) + corner[position] % 2) * (width // side))
-                scale = error[position]
-                for i in range(np.uint64(side)):
-                    for j in range(length):
-                        weight_errors[c, i, j] += scale * inputs[n, top + i, left + j]
-                if input_errors.size:
-                    for i in range(np.uint64(side)):
-                        for j in range(length):
-                            input_errors[n, top + i, left + j] += scale * weight[c, i, j]
+        """Adds to the last three. `input_errors` may be empty."""
+        size = cell_rows * cell_columns * channels
+        scales, filters, patches = (
+            np.empty(size, np.float32),
+            np.empty(size, np.uint32),
+            np.empty(size, np.int64),
+        )
+        for n in range(len(errors) // (cell_rows * cell_columns)):
+            # Listed first, since a branch on each output would be mispredicted half the time.
+            count = np.uint64(0)
+            for place in range(cell_rows * cell_columns):
+                cell = np.uint64(n * cell_rows * cell_columns + place)
+                start = (n * rows + place // cell_columns * 2) * line + place % cell_columns * 2 * depth
+                for c in range(channels):
+                    scales[count], filters[count], patches[count] = errors[cell, c], c, start + won[cell, c]
+                    count += np.uint64(pooled[cell, c] > 0.0)
+            for k in range(count):
+                scale, at, patch = scales[k], filters[k] * filter_rows * width, patches[k]
+                bias_errors[filters[k]] += scale
+                for i in range(filter_rows):
+                    for j in range(0, width, lanes):
+                        tap, value = at + i * width + j, patch + i * line + j
+                        total = load(weight_errors, tap, lanes)
+                        store(weight_errors, tap, plus_scaled(total, load(inputs, value, lanes), scale))
+                        if len(input_errors):
+                            total = load(input_errors, value, lanes)
+                            store(input_errors, value, plus_scaled(total, load(weight, tap, lanes), scale))
 
-    for kernel in (pool, push_back):
-        # Each layer gets its own cache files, or two processes compiling at once could mix them up.
-        kernel.__qualname__ += f"_{rows}_{columns}_{channels}_{side}_{width}"
-    return entry_point(pool, nogil=True), entry_point(push_back, nogil=True)
+    return _compiled(gradients, layer)
 
 
-def _channels_last(tensor: Tensor) -> Tensor:
-    return tensor.detach().permute(0, 2, 3, 1).contiguous()
+def _channels_last(tensor: Tensor) -> Values:
+    return np.ascontiguousarray(tensor.detach().numpy().transpose(0, 2, 3, 1))
+
+
+def _channels_second(values: Values) -> Tensor:
+    return torch.from_numpy(values.transpose(0, 3, 1, 2))
 
 
 class _Step(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        channels, depth, side, _ = weight.shape
-        # The four corners of a pooling cell as channels of one convolution, which fills the CPU's vectors.
-        shifted = torch.cat([pad(weight, (x, 1 - x, y, 1 - y)) for y in (0, 1) for x in (0, 1)])
-        shifted = shifted.to(memory_format=torch.channels_last)
-        outputs = _channels_last(conv2d(inputs, shifted, bias.repeat(4), stride=2))
-        pooled = outputs.new_empty(*outputs.shape[:3], channels)
-        corners = torch.empty_like(pooled, dtype=torch.uint8)
-        pool, ctx.push_back = _kernels(*pooled.shape[1:], side, side * depth)
-        pool(
-            outputs.view(-1, 4, channels).numpy(), pooled.flatten(0, 2).numpy(), corners.flatten(0, 2).numpy()
+        images, filters = _channels_last(inputs), _channels_last(weight)
+        layer = _Layer(*images.shape[1:], *filters.shape[:3])
+        shape = len(images), *layer.cells, layer.padded_channels
+        pooled = np.empty(shape, np.float32).reshape(-1, shape[3])
+        won = np.empty(pooled.shape, np.int32)
+        _forward_kernel(layer)(
+            images.ravel(), filters.reshape(len(filters), -1), bias.detach().numpy(), pooled, won
         )
-        ctx.save_for_backward(inputs, weight, pooled, corners)
-        return pooled.permute(0, 3, 1, 2)
+        ctx.kept = layer, images, filters, pooled, won
+        return _channels_second(pooled.reshape(shape)[..., : layer.channels])
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
-        inputs, weight, pooled, corners = ctx.saved_tensors
-        inputs, weight = _channels_last(inputs), _channels_last(weight)
-        errors = torch.ops.aten.threshold_backward(_channels_last(gradients[0]), pooled, 0.0)
-        input_errors = torch.zeros_like(inputs if ctx.needs_input_grad[0] else inputs[:0])
-        weight_errors = torch.zeros_like(weight)
-        merged = (tensor.flatten(2).numpy() for tensor in (inputs, weight, input_errors, weight_errors))
-        ctx.push_back(errors.numpy(), corners.numpy(), *merged)
+        layer, images, filters, pooled, won = ctx.kept
+        errors = _channels_last(gradients[0]).reshape(-1, layer.channels)
+        input_errors = np.zeros_like(images if ctx.needs_input_grad[0] else images[:0])
+        weight_errors, bias_errors = np.zeros_like(filters), np.zeros(layer.channels, np.float32)
+        flat = (values.ravel() for values in (images, filters, input_errors, weight_errors))
+        _backward_kernel(layer)(errors, pooled, won, *flat, bias_errors)
         return (
-            input_errors.permute(0, 3, 1, 2) if ctx.needs_input_grad[0] else None,
-            weight_errors.permute(0, 3, 1, 2),
-            errors.flatten(1).sum(0).view(-1, len(weight)).sum(0),
+            _channels_second(input_errors) if ctx.needs_input_grad[0] else None,
+            _channels_second(weight_errors),
+            torch.from_numpy(bias_errors),
         )
 
 
-class _ConvPoolRelu(nn.Module):
-    def __init__(self, convolution: nn.Conv2d) -> None:
-        super().__init__()
-        self.weight, self.bias = convolution.weight, convolution.bias
-
-    def forward(self, inputs: Tensor) -> Any:
-        return _Step.apply(inputs, self.weight, self.bias)
-
-
-def fused(cnn: nn.Module) -> nn.Module:
-    """The same function of the same parameters, which it shares with `cnn`."""
-    layers = OrderedDict(
-        (name, _ConvPoolRelu(layer) if isinstance(layer, nn.Conv2d) else layer)
-        for name, layer in cnn.named_children()
-        if not isinstance(layer, nn.MaxPool2d | nn.ReLU)
-    )
-    return nn.Sequential(layers)
+def conv_pool_relu(inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """relu(max_pool2d(conv2d(inputs, weight, bias), 2)), for float32 on the CPU."""
+    outputs: Tensor = _Step.apply(inputs, weight, bias)
+    return outputs

@@ -1,1 +1,1 @@
-"""Local training: one device at a time for any model, or a cohort at once for dense ones."""
+"""Local training: one device at a time on each core for any model, or groups of devices for dense ones."""

@@ -3,6 +3,7 @@
 import torch
 from torch import nn
 
+from fl_sim._learning._kernels._replay import Forward
 from fl_sim._learning._models import Weights, batch_norms
 from fl_sim._learning._objective import outputs_of
 from fl_sim._learning._training._recipe import Recipe, Update
@@ -19,18 +20,24 @@ def start_training(model: nn.Module, recipe: Recipe, weights: Weights, device: i
 
 
 def train_device(
-    model: nn.Module, recipe: Recipe, weights: Weights, server_round: int, device: int, proximal_mu: float
+    model: nn.Module,
+    recipe: Recipe,
+    weights: Weights,
+    server_round: int,
+    device: int,
+    proximal_mu: float,
+    forward: Forward | None = None,
 ) -> Update:
-    """FedProx adds mu / 2 times the squared distance moved to the loss."""
+    """FedProx adds mu / 2 times the squared distance moved to the loss. `forward` replaces the model's."""
     start_training(model, recipe, weights, device)
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    starts = [parameter.detach().clone() for parameter in parameters]
+    starts = [parameter.detach().clone() if proximal_mu else parameter for parameter in parameters]
     rate = recipe.learning_rate_in(server_round)
     # Plain steps do without torch.optim, whose first use takes seconds to import.
     optimizer = None if recipe.train.is_plain_sgd else recipe.optimizer(parameters, server_round)
     first_loss, first_samples = 0.0, sum(recipe.batch_sizes(recipe.samples(device))[0])
     for iteration, inputs, targets in recipe.batches(server_round, device):
-        loss = recipe.objective.loss(outputs_of(model, inputs), targets)
+        loss = recipe.objective.loss(outputs_of(forward or model, inputs), targets)
         gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
         with torch.no_grad():
             for parameter, gradient, start in zip(parameters, gradients, starts, strict=True):

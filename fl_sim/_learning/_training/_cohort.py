@@ -1,136 +1,110 @@
-"""Train a round's devices in this process, on all its cores."""
+"""Train a round's devices on all cores, each in the quickest way that its model allows."""
 
 import copy
-import itertools
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import nn
 
 from fl_sim._base._seeding import seeded_globals
+from fl_sim._base._workers import CAN_FORK, Workers
 from fl_sim._data._partition import has_class_labels
-from fl_sim._learning._models import HIDDEN_WIDTHS, Weights, explained_model_errors, quickest_form
+from fl_sim._learning._kernels._chain import Chain, ModelChain
+from fl_sim._learning._kernels._replay import quickest_forward
+from fl_sim._learning._model_state import hidden_state
+from fl_sim._learning._models import Weights, explained_model_errors
+from fl_sim._learning._objective import ELEMENTWISE_LOSSES
 from fl_sim._learning._training._autograd import train_device
-from fl_sim._learning._training._dense import GroupData, Layer, train_group
+from fl_sim._learning._training._dense_cohort import DenseCohort, DenseJob
+from fl_sim._learning._training._dense_layers import DenseLayer, dense_layers
 from fl_sim._learning._training._recipe import Recipe, Update
 from fl_sim._settings._settings import MODEL_NAMES
 
-Group = tuple[int, ...]
-
-# A group's working set should stay in a core's cache through all its steps.
-_GROUP_BYTES = 1 << 20
-# Minibatch steps are so short that the cost of calling torch matters more than the cache.
-_MINIBATCH_GROUP_BYTES = 8 << 20
-# Devices' samples are kept ready as floats only where the whole fleet's fit in this.
-_KEPT_BYTES = 1 << 30
-
 
 class Cohort:
-    """Each thread runs torch on one core. So results do not depend on the number of cores."""
+    """Each thread or process runs torch on one core. So results do not depend on the number of cores."""
 
     def __init__(self, name: str, model: nn.Module, recipe: Recipe, threads: int) -> None:
         self._name, self._model, self._recipe = name, model, recipe
-        self._features: int = recipe.examples.inputs[0].size
-        sizes = recipe.partition.sizes.astype(float)
-        self._keeps_data = 4.0 * float(sizes @ (self._features + sizes)) <= _KEPT_BYTES
-        self._kept: dict[Group, GroupData] = {}
-        self._scratch = threading.local()
-        self._pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+        largest = int(recipe.partition.sizes.max())
+        self._chain = ModelChain(
+            name, model, recipe.examples, min(recipe.batch_size or largest, largest), True
+        )
+        self._pool = thread_pool(threads)
+        self._dense = DenseCohort(recipe, self._pool)
+        parts = list(filter(None, [recipe.objective.own_loss]))
+        self._workers = Workers(
+            threads if recipe.can_train_in_workers else 1,
+            lambda: hidden_state(self._scratch, parts),
+            "training",
+        )
+
+    @cached_property
+    def _scratch(self) -> nn.Module:
+        return copy.deepcopy(self._model)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
+        self._workers.close()
 
     def train(
         self, weights: Weights, devices: Sequence[int], server_round: int, mu: float
     ) -> dict[int, Update]:
-        recipe = self._recipe
-        draws_nothing = self._name in MODEL_NAMES and not (
-            recipe.examples.redraw or recipe.objective.own_loss
-        )
-        is_classifier = recipe.train.loss == "cross-entropy" and has_class_labels(recipe.examples.labels)
-        if self._name in HIDDEN_WIDTHS and draws_nothing and is_classifier:
-            return self._train_dense(weights, devices, server_round, mu)
+        chain = self._chain.now()
+        if network := self._dense_network(chain, weights):
+            return self._dense.train(DenseJob(network, weights, server_round, mu), devices)
+        return self._train_each(chain, weights, devices, server_round, mu)
 
-        def train_one(device: int) -> Update:
-            if not hasattr(self._scratch, "model"):
-                self._scratch.model = quickest_form(self._name, copy.deepcopy(self._model))
-            return train_device(self._scratch.model, self._recipe, weights, server_round, device, mu)
+    def train_for_mean(
+        self, weights: Weights, shares: Mapping[int, float], server_round: int, mu: float
+    ) -> dict[int, Update]:
+        """For a server that takes only the mean by these shares. Devices may then all give that one mean."""
+        chain = self._chain.now()
+        if network := self._dense_network(chain, weights):
+            losses, mean = self._dense.train_and_average(DenseJob(network, weights, server_round, mu), shares)
+            return {device: Update(mean, loss) for device, loss in losses.items()}
+        return self._train_each(chain, weights, list(shares), server_round, mu)
 
-        if draws_nothing:
-            return dict(zip(devices, self._pool.map(train_one, devices), strict=True))
-        # A user's code may draw from torch's one global generator, as dropout does, so it trains in turn.
-        updates = {}
-        for device in devices:
-            with (
-                seeded_globals(self._recipe.seed, "training", server_round, device),
-                explained_model_errors(self._name),
-            ):
-                updates[device] = train_one(device)
-        return updates
-
-    def _train_dense(
-        self, weights: Weights, devices: Sequence[int], server_round: int, mu: float
+    def _train_each(
+        self, chain: Chain | None, weights: Weights, devices: Sequence[int], server_round: int, mu: float
     ) -> dict[int, Update]:
         recipe = self._recipe
-        tensors = [torch.from_numpy(array).to(recipe.torch_device) for array in weights.values()]
-        layers: list[Layer] = list(zip(tensors[::2], tensors[1::2], strict=True))
 
-        def train_one(group: Group) -> list[Update]:
-            orders = None
-            if not recipe.is_full_batch(recipe.samples(group[0])):
-                orders = torch.stack([recipe.orders(server_round, device) for device in group])
-            trained, losses = train_group(layers, self._data(group, layers), recipe, orders, server_round, mu)
-            stacks = [tensor.cpu().numpy() for layer in trained for tensor in layer]
-            per_device = zip(zip(*stacks, strict=True), losses.tolist(), strict=True)
-            return [Update(dict(zip(weights, arrays, strict=True)), loss) for arrays, loss in per_device]
+        def train_one(device: int, model: nn.Module) -> Update:
+            forward = quickest_forward(model, chain)
+            return train_device(model, recipe, weights, server_round, device, mu, forward)
 
-        groups = list(self._groups(devices, layers))
-        # A group of several seldom meets again once it has broken up.
-        current = set(groups)
-        self._kept = {
-            group: data for group, data in self._kept.items() if len(group) == 1 or group in current
-        }
-        updates = itertools.chain.from_iterable(self._pool.map(train_one, groups))
-        return dict(zip(itertools.chain.from_iterable(groups), updates, strict=True))
+        def train_seeded(device: int) -> tuple[Weights, float]:
+            with (
+                seeded_globals(recipe.seed, "training", server_round, device),
+                explained_model_errors(self._name),
+            ):
+                return tuple(train_one(device, self._scratch))  # type: ignore[return-value]
 
-    def _groups(self, devices: Sequence[int], layers: list[Layer]) -> Iterator[Group]:
-        for samples, same_size in itertools.groupby(
-            sorted(devices, key=self._recipe.samples), self._recipe.samples
-        ):
-            members = tuple(same_size)
-            width = samples if self._uses_gram(samples, layers) else self._features
-            floats = samples * (width + 3 * len(layers[0][1])) + sum(
-                weight.numel() for weight, _ in layers[1:]
-            )
-            budget = _GROUP_BYTES if self._recipe.is_full_batch(samples) else _MINIBATCH_GROUP_BYTES
-            size = max(budget // (4 * floats), 1)
-            yield from (members[start : start + size] for start in range(0, len(members), size))
+        # Threads share the interpreter, which makes them slower, and the global generators too.
+        may_draw = self._name not in MODEL_NAMES or recipe.examples.redraw or recipe.objective.own_loss
+        if may_draw or (CAN_FORK and recipe.can_train_in_workers):
+            updates = [Update(*update) for update in self._workers.map(train_seeded, devices)]
+        else:
+            updates = list(self._pool.map(lambda d: train_one(d, copy.deepcopy(self._model)), devices))
+        return dict(zip(devices, updates, strict=True))
 
-    def _uses_gram(self, samples: int, layers: list[Layer]) -> bool:
-        """Compare the multiplications for one sample, with and without the Gram matrix."""
-        if not self._recipe.train.is_plain_sgd:
-            return False
-        passes, units = self._recipe.passes(samples), len(layers[0][1])
-        building = 0 if self._keeps_data else samples * self._features
-        return (
-            building + (passes * samples + 2 * self._features) * units < 2 * passes * self._features * units
+    def _dense_network(self, chain: Chain | None, weights: Weights) -> list[DenseLayer] | None:
+        recipe, loss = self._recipe, self._recipe.train.loss
+        knows_loss = loss in ELEMENTWISE_LOSSES or (
+            loss == "cross-entropy" and has_class_labels(recipe.examples.labels)
         )
+        trainable = {name for name, parameter in self._model.named_parameters() if parameter.requires_grad}
+        if chain is None or recipe.examples.redraw or not knows_loss or trainable != weights.keys():
+            return None
+        return dense_layers(chain, trainable, loss)
 
-    def _data(self, group: Group, layers: list[Layer]) -> GroupData:
-        if group in self._kept:
-            return self._kept[group]
-        inputs, labels = self._recipe.data(
-            np.stack([self._recipe.partition.rows(device) for device in group])
-        )
-        use_gram = self._uses_gram(labels.shape[1], layers)
-        data = GroupData.of(inputs.flatten(2), labels, len(layers[-1][1]), use_gram)
-        if self._keeps_data:
-            self._kept[group] = data
-        return data
+
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
 
 
 @contextmanager

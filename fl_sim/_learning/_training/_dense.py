@@ -1,4 +1,4 @@
-"""Train a group of devices at once, for models that are dense layers with ReLU between them.
+"""Train a group of devices at once, for models that are dense layers with an activation between them.
 
 Tensors are (device, unit, sample), so that each step is a few batched matrix products.
 
@@ -7,14 +7,18 @@ outputs are then W0 X' + A (X X'), so the steps can update A through the Gram ma
 That is the same arithmetic in another order, and less of it while samples are fewer than twice the inputs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fl_sim._learning._kernels._chain import Link
 from fl_sim._learning._kernels._products import add_product_, linear, plus_product, product
+from fl_sim._learning._training._dense_layers import Backward, activate, loss_gradient, summed_loss
 from fl_sim._learning._training._recipe import Recipe
+from strategies._internal import _keyed_random
 
 Layer = tuple[Tensor, Tensor]
 
@@ -28,9 +32,13 @@ class GroupData:
     gram: Tensor | None
 
     @classmethod
-    def of(cls, inputs: Tensor, labels: Tensor, classes: int, use_gram: bool) -> "GroupData":
-        """From inputs of (device, sample, feature) and labels of (device, sample)."""
-        targets = inputs.new_zeros(len(labels), classes, labels.shape[1]).scatter_(1, labels[:, None], 1.0)
+    def of(cls, inputs: Tensor, labels: Tensor, outputs: int, loss: str, use_gram: bool) -> "GroupData":
+        """From inputs of (device, sample, feature) and labels of (device, sample, ...)."""
+        devices, samples = labels.shape[:2]
+        if loss == "cross-entropy":
+            targets = inputs.new_zeros(devices, outputs, samples).scatter_(1, labels[:, None], 1.0)
+        else:
+            targets = labels.to(inputs.dtype).reshape(devices, samples, outputs).mT.contiguous()
         return cls(inputs, targets, product(inputs, inputs.mT).add_(1.0) if use_gram else None)
 
 
@@ -62,6 +70,13 @@ class _Dense:
     def result(self) -> Layer:
         return self.weight, self.bias[..., 0]
 
+    def mean_change(self, shares: Tensor) -> Layer:
+        weight, bias = (
+            torch.tensordot(shares, _counted(now - start, shares), 1)
+            for now, start in zip((self.weight, self.bias), self._start, strict=True)
+        )
+        return weight, bias[:, 0]
+
 
 class _PlainFirst(_Dense):
     def __init__(self, start: Layer, data: GroupData) -> None:
@@ -83,7 +98,7 @@ class _GramFirst:
         self._batch = batch
         start_outputs = _columns(self._start_outputs, batch)
         if not self._has_moved:
-            return start_outputs.clone()
+            return start_outputs
         return plus_product(
             start_outputs, self._mix, self._gram if batch is None else _rows(self._gram, batch).mT
         )
@@ -100,18 +115,39 @@ class _GramFirst:
     def result(self) -> Layer:
         return plus_product(self._start[0], self._mix, self._inputs), self._start[1] + self._mix.sum(2)
 
+    def mean_change(self, shares: Tensor) -> Layer:
+        """One product over all the group's samples, so that no device's own weights are ever written."""
+        mix = (_counted(self._mix, shares) * shares[:, None, None]).transpose(0, 1).flatten(1)
+        return product(mix[None], self._inputs.flatten(0, 1)[None])[0], mix.sum(1)
 
-@torch.inference_mode()
+
+def _counted(changes: Tensor, shares: Tensor) -> Tensor:
+    """A device that has no share may have diverged, and zero times NaN is NaN."""
+    return changes if shares.all() else changes.masked_fill(shares[:, None, None] == 0.0, 0.0)
+
+
+TrainedLayer = _Dense | _GramFirst
+
+
 def train_group(
     layers: list[Layer],
+    activations: Sequence[Sequence[Link]],
+    group: Sequence[int],
     data: GroupData,
     recipe: Recipe,
-    orders: Tensor | None,
     server_round: int,
     proximal_mu: float,
-) -> tuple[list[Layer], Tensor]:
-    """Each device's trained layers, and its loss in the first pass. `orders` is (device, pass, sample)."""
+) -> tuple[list[TrainedLayer], Tensor]:
+    """The trained layers, and each device's loss in the first pass."""
     devices, _, samples = data.targets.shape
+    orders = None
+    if not recipe.is_full_batch(samples):
+        orders = torch.stack([recipe.orders(server_round, device) for device in group])
+    has_dropout = any(link.kind == "dropout" for links in activations for link in links)
+    generators = [
+        torch.Generator().manual_seed(_keyed_random.key(recipe.seed, "training", server_round, device))
+        for device in (group if has_dropout else ())
+    ]
     first = (
         _PlainFirst(layers[0], data) if data.gram is None else _GramFirst(layers[0], data.inputs, data.gram)
     )
@@ -131,22 +167,32 @@ def train_group(
     loss, passes = data.inputs.new_zeros(devices), recipe.batch_sizes(samples)
     for iteration, sizes in enumerate(passes):
         for batch in [None] if orders is None else orders[:, iteration, : sum(sizes)].split(sizes, dim=1):
-            outputs, hidden = first.outputs(batch), []
-            for layer in later:
-                hidden.append(outputs.relu_())
-                outputs = layer.forward(outputs)
+            outputs, ways_back = first.outputs(batch), list[list[Backward]]()
+            for number, links in enumerate(activations):
+                outputs = later[number - 1].forward(outputs) if number else outputs
+                ways_back.append([])
+                for link in links:
+                    outputs, backward = activate(link, outputs, generators)
+                    ways_back[-1].insert(0, backward)
             targets = _columns(data.targets, batch)
             if iteration == 0:
-                loss -= (outputs.log_softmax(1) * targets).sum((1, 2))
-            error = outputs.softmax(1).sub_(targets)
+                loss += summed_loss(recipe.train.loss, outputs, targets)
+            error = loss_gradient(recipe.train.loss, outputs, targets)
             for layer in reversed(later):
-                below = torch.ops.aten.threshold_backward(product(layer.weight.mT, error), hidden.pop(), 0.0)
+                error = _through(ways_back.pop(), error)
+                below = product(layer.weight.mT, error)
                 step(layer, error)
                 error = below
-            step(first, error)
+            step(first, _through(ways_back.pop(), error))
             if optimizer is not None:
                 optimizer.step()
-    return [first.result(), *(layer.result() for layer in later)], loss / sum(passes[0])
+    return [first, *later], loss / sum(passes[0])
+
+
+def _through(ways_back: list[Backward], error: Tensor) -> Tensor:
+    for backward in ways_back:
+        error = backward(error)
+    return error
 
 
 def _rows(tensor: Tensor, batch: Tensor | None) -> Tensor:

@@ -37,6 +37,12 @@ class Recipe:
     torch_device: torch.device
     needs_two_samples: bool = False
     kept: Weights = field(default_factory=dict)
+    has_own_generator: bool = False
+
+    @property
+    def can_train_in_workers(self) -> bool:
+        """A forked process cannot use our GPU, and would repeat the draws of a data set's own generator."""
+        return self.torch_device.type == "cpu" and not self.has_own_generator
 
     @property
     def local_iterations(self) -> int:

@@ -8,14 +8,13 @@ from flwr.clientapp.typing import ClientAppCallable
 
 from fl_sim._base._errors import UserError
 from fl_sim._learning._models import Weights
-from fl_sim._learning._training._recipe import Update
 from fl_sim._simulation._experiment import Experiment
-from fl_sim._simulation._turn import Order, take_turn
-from strategies._internal import entries, filled, record_of, records_of, values_of
+from fl_sim._simulation._turn import Order, Trainer, take_turn
+from strategies._internal import INSTRUCTION_RECORD, entries, filled, record_of, records_of, values_of
 
-_TRAINING_STATE = "fl-sim.training"
+TRAINING_STATE = "fl-sim.training"
 _COMPRESSION_STATE = "fl-sim.compression"
-_STATES = (_TRAINING_STATE, _COMPRESSION_STATE)
+_STATES = (TRAINING_STATE, _COMPRESSION_STATE)
 
 
 def read_order(message: Message, device: int, server_round: int, experiment: Experiment) -> tuple[str, Order]:
@@ -28,8 +27,8 @@ def read_order(message: Message, device: int, server_round: int, experiment: Exp
             "The strategy of aggregation.name sent a device no record with the model's arrays. Send one."
         )
     config: dict[str, Any] = {}
-    for record in records_of(message.content, ConfigRecord).values():
-        config |= entries(record)
+    for name, record in records_of(message.content, ConfigRecord).items():
+        config |= {} if name == INSTRUCTION_RECORD else entries(record)
     weights = arrays.pop(key)
     return key, Order(server_round, device, {name: weights[name] for name in names}, config | arrays)
 
@@ -39,28 +38,33 @@ def training_records(
     key: str,
     order: Order,
     state: RecordDict,
-    train: Callable[[Order], Update],
+    train: Trainer,
     as_record: Callable[[Weights], ArrayRecord],
 ) -> dict[str, Any]:
-    """The content of the reply. `train` is the engine's built-in training."""
-    records = entries(state)
-    kept = {name: values_of(records[name]) for name in _STATES if name in records}
-    turn = take_turn(
-        experiment, order, train, kept.get(_TRAINING_STATE, {}), kept.get(_COMPRESSION_STATE, {})
-    )
+    """The content of the reply."""
+    turn = take_turn(experiment, order, train, *(kept_in(state, name) for name in _STATES))
     for name, arrays in zip(_STATES, (turn.training_state, turn.compression_state), strict=True):
-        if arrays or name in kept:
+        if arrays or name in entries(state):
             state[name] = record_of(arrays.items())
     others = {name: as_record(arrays) for name, arrays in turn.other_uploads.items()}
     return {key: as_record(turn.weights), **others, "metrics": filled(MetricRecord, turn.metrics)}
 
 
-def loss_reply(message: Message, experiment: Experiment, order: Order) -> Message:
+def kept_in(state: RecordDict | None, name: str) -> Weights:
+    record = None if state is None else entries(state).get(name)
+    return {} if record is None else values_of(record)
+
+
+def polled_loss(experiment: Experiment, order: Order) -> float:
     recipe, model = experiment.recipe, experiment.model
     recipe.load(model, order.weights)
     with experiment.scoring("polling", order.server_round, order.device):
-        loss = recipe.objective.mean_loss(model, *recipe.data(recipe.partition.rows(order.device)))
-    metrics = MetricRecord({"num-examples": recipe.samples(order.device), "loss": loss})
+        return recipe.objective.mean_loss(model, *recipe.data(recipe.partition.rows(order.device)))
+
+
+def loss_reply(message: Message, experiment: Experiment, order: Order) -> Message:
+    samples = experiment.recipe.samples(order.device)
+    metrics = MetricRecord({"num-examples": samples, "loss": polled_loss(experiment, order)})
     return Message(RecordDict({"metrics": metrics}), reply_to=message)
 
 

@@ -16,7 +16,9 @@ from fl_sim._learning._models import Weights
 class DeviceGrid(Grid):
     """Replies come in the order of the devices, so that sums round the same way in every run."""
 
-    def __init__(self, devices: int) -> None:
+    def __init__(self, devices: int, cores: int = 1) -> None:
+        # The cores that the server may use while the devices wait.
+        self.cores = cores
         self.client_state: dict[int, RecordDict] = {}
         # Set by the loop of rounds, since a user's strategy need not put it in its messages.
         self.server_round = 1

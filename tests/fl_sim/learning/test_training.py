@@ -9,7 +9,9 @@ from torch.nn.functional import cross_entropy
 from torch.utils.flop_counter import FlopCounterMode
 
 from fl_sim._data._dataset import Dataset, Examples
-from fl_sim._learning._models import build_model, quickest_form
+from fl_sim._learning._kernels._chain import chain_of
+from fl_sim._learning._kernels._replay import quickest_forward
+from fl_sim._learning._models import build_model
 from fl_sim._learning._training._autograd import train_device
 from fl_sim._learning._training._cohort import Cohort
 from fl_sim._settings._settings_io import load_settings
@@ -91,7 +93,9 @@ def test_the_fused_cnn_has_torchs_outputs_and_gradients_on_odd_colour_images():
     examples = Examples(torch.randn(7, 3, 21, 18).numpy(), np.arange(7))
     model = build_model("cnn", Dataset("noise", examples, examples), seed=0)
     inputs, labels = torch.from_numpy(examples.inputs), torch.from_numpy(examples.labels)
-    plain, quick = (cross_entropy(form(inputs), labels) for form in (model, quickest_form("cnn", model)))
+    fused = quickest_forward(model, chain_of(model, [inputs], is_training=True))
+    assert fused is not model
+    plain, quick = (cross_entropy(form(inputs), labels) for form in (model, fused))
     torch.testing.assert_close(quick, plain)
     torch.testing.assert_close(
         *(torch.autograd.grad(loss, list(model.parameters())) for loss in (quick, plain))
