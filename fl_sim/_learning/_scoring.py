@@ -22,7 +22,7 @@ class Scorer:
         self._model, self._recipe = model, recipe
         self._batches = torch.from_numpy(examples.features()).to(recipe.torch_device).split(SCORING_BATCH)
         self.targets = torch.from_numpy(examples.labels).to(recipe.torch_device)
-        self._chain = ModelChain(name, model, examples, len(self._batches[0]), is_training=False)
+        self._chain = ModelChain(name, model, examples, is_training=False)
         self._pool = thread_pool(cores)
         self._workers = Workers(cores if self.targets.is_cpu else 1, lambda: hidden_state(model), "testing")
 
@@ -32,7 +32,7 @@ class Scorer:
 
     def outputs(self, weights: Weights, server_round: int) -> Tensor:
         self._recipe.load(self._model.eval(), weights)
-        chain = self._chain.now()
+        chain = self._chain.now(lambda: map(len, self._batches))
         forward = quickest_forward(self._model, chain)
 
         def plain(number: int) -> Tensor:

@@ -8,6 +8,7 @@ import pandas as pd
 from safetensors.numpy import load_file
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
+from fl_sim._learning._training._cohort import one_torch_thread
 from fl_sim._settings._settings_io import load_settings
 from fl_sim._simulation._engines._local import LocalGrid
 from fl_sim._simulation._rounds import run_rounds
@@ -35,12 +36,19 @@ STATEFUL = {
     "aggregation.name": "fedadam",
     "aggregation.server-learning-rate": 0.01,
 }
+# As much of that as the local engine books for the whole cohort at once, with polls and a broadcast.
+WITHOUT_MESSAGES = {key: value for key, value in STATEFUL.items() if not key.startswith("compression")} | {
+    "selection.name": "power-of-choice",
+    "radio.downlink": True,
+    "fleet.radio-receive-w": 0.01,
+    "allocation.energy-weight": 0.9,
+}
 
 
-def train(folder, settings, on_round=lambda row: None, config=None):
+def train(folder, settings, on_round=lambda row: None, config=None, cores=1):
     """A local run without its report, which would take most of the time."""
     _, experiment = create_run(load_settings(config, settings | {"out": str(folder)}))
-    with closing(LocalGrid(experiment, 1)) as grid:
+    with one_torch_thread(), closing(LocalGrid(experiment, cores)) as grid:
         run_rounds(folder, experiment, grid, on_round)
     return folder
 

@@ -6,7 +6,6 @@ a tensor, such as a skip connection, a branch on its values or its own gradient,
 
 import copy
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +18,6 @@ from fl_sim._data._dataset import Examples
 from fl_sim._learning._model_state import hidden_state
 from fl_sim._settings._settings import is_import_path
 
-_MOST_WATCHED_SAMPLES = 64
 _POOLING = ("kernel_size", "stride", "padding")
 # Each function of torch.nn.functional that a chain may have, with the names of its later arguments.
 _ARGUMENTS = {
@@ -68,19 +66,32 @@ Chain = list[Link]
 
 
 class ModelChain:
-    """A user's model is watched anew for each round, since it may read a variable that their code changes."""
+    """A user's model is watched anew for each round, since it may read a variable that their code changes.
 
-    def __init__(
-        self, name: str, model: nn.Module, examples: Examples, batch_size: int, is_training: bool
-    ) -> None:
-        device = next((parameter.device for parameter in model.parameters()), None)
-        sizes = (1, min(batch_size, _MOST_WATCHED_SAMPLES)) if is_import_path(name) else (1,)
-        batches = [torch.from_numpy(examples.features([0] * size)).to(device) for size in sizes]
-        self._watch = partial(chain_of, model, batches, is_training)
-        self._may_change, self._chain = is_import_path(name), self._watch()
+    It is also watched once on each size of batch, since it may branch on that.
+    """
 
-    def now(self) -> Chain | None:
-        return self._watch() if self._may_change and self._chain else self._chain
+    def __init__(self, name: str, model: nn.Module, examples: Examples, is_training: bool) -> None:
+        self._model, self._examples, self._is_training = model, examples, is_training
+        self._is_own, self._chain = is_import_path(name), self._watch([1])
+        self._fitting_sizes: set[int] = set()
+
+    def now(self, batch_sizes: Callable[[], Iterable[int]]) -> Chain | None:
+        if not (self._is_own and self._chain):
+            return self._chain
+        if (chain := self._watch([1])) != self._chain:
+            self._fitting_sizes.clear()
+            self._chain = chain or self._chain
+        if chain and (new_sizes := set(batch_sizes()) - self._fitting_sizes):
+            if self._watch(sorted(new_sizes)) != chain:
+                return None
+            self._fitting_sizes |= new_sizes
+        return chain
+
+    def _watch(self, batch_sizes: Iterable[int]) -> Chain | None:
+        device = next((parameter.device for parameter in self._model.parameters()), None)
+        batches = (torch.from_numpy(self._examples.features([0] * size)).to(device) for size in batch_sizes)
+        return chain_of(self._model, batches, self._is_training)
 
 
 def chain_of(model: nn.Module, batches: Iterable[Tensor], is_training: bool) -> Chain | None:

@@ -1,7 +1,7 @@
 """Train a round's devices on all cores, each in the quickest way that its model allows."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
@@ -29,10 +29,7 @@ class Cohort:
 
     def __init__(self, name: str, model: nn.Module, recipe: Recipe, threads: int) -> None:
         self._name, self._model, self._recipe = name, model, recipe
-        largest = int(recipe.partition.sizes.max())
-        self._chain = ModelChain(
-            name, model, recipe.examples, min(recipe.batch_size or largest, largest), True
-        )
+        self._chain = ModelChain(name, model, recipe.examples, is_training=True)
         self._pool = thread_pool(threads)
         self._dense = DenseCohort(recipe, self._pool)
         parts = list(filter(None, [recipe.objective.own_loss]))
@@ -53,7 +50,7 @@ class Cohort:
     def train(
         self, weights: Weights, devices: Sequence[int], server_round: int, mu: float
     ) -> dict[int, Update]:
-        chain = self._chain.now()
+        chain = self._chain_for(devices)
         if network := self._dense_network(chain, weights):
             return self._dense.train(DenseJob(network, weights, server_round, mu), devices)
         return self._train_each(chain, weights, devices, server_round, mu)
@@ -62,11 +59,19 @@ class Cohort:
         self, weights: Weights, shares: Mapping[int, float], server_round: int, mu: float
     ) -> dict[int, Update]:
         """For a server that takes only the mean by these shares. Devices may then all give that one mean."""
-        chain = self._chain.now()
+        chain = self._chain_for(shares)
         if network := self._dense_network(chain, weights):
             losses, mean = self._dense.train_and_average(DenseJob(network, weights, server_round, mu), shares)
             return {device: Update(mean, loss) for device, loss in losses.items()}
         return self._train_each(chain, weights, list(shares), server_round, mu)
+
+    def _chain_for(self, devices: Iterable[int]) -> Chain | None:
+        def batch_sizes() -> Iterator[int]:
+            for samples in set(map(self._recipe.samples, devices)):
+                for sizes in self._recipe.batch_sizes(samples):
+                    yield from sizes
+
+        return self._chain.now(batch_sizes)
 
     def _train_each(
         self, chain: Chain | None, weights: Weights, devices: Sequence[int], server_round: int, mu: float
@@ -82,7 +87,8 @@ class Cohort:
                 seeded_globals(recipe.seed, "training", server_round, device),
                 explained_model_errors(self._name),
             ):
-                return tuple(train_one(device, self._scratch))  # type: ignore[return-value]
+                update = train_one(device, self._scratch)
+            return update.weights, update.loss
 
         # Threads share the interpreter, which makes them slower, and the global generators too.
         may_draw = self._name not in MODEL_NAMES or recipe.examples.redraw or recipe.objective.own_loss

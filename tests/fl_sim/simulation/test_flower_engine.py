@@ -9,6 +9,7 @@ from tests.fl_sim import own_parts
 from tests.fl_sim.training import (
     SMALL,
     STATEFUL,
+    WITHOUT_MESSAGES,
     as_flags,
     assert_same_ledger_and_close_weights,
     summary,
@@ -35,14 +36,14 @@ sys.exit(subprocess.run(["fl-sim", "resume", folder]).returncode)
 """
 
 
-def test_flwr_run_with_fewer_nodes_than_devices(tmp_path):
-    settings = STATEFUL | {"rounds": 4, "selection.name": "power-of-choice", "aggregation.name": "fedprox"}
-    del settings["aggregation.server-learning-rate"], settings["compression.keep-fraction"]
+def test_flwr_run_on_fewer_nodes_than_devices_gives_the_ledger_of_rounds_without_messages(tmp_path):
+    settings = WITHOUT_MESSAGES | {"rounds": 4, "aggregation.name": "fedprox"}
+    del settings["aggregation.server-learning-rate"]
     pairs = settings | {"out": str(tmp_path / "flower")}
     run_config = " ".join(f"{key}={json.dumps(value)}" for key, value in pairs.items())
     result = run_isolated(["flwr", "run", ".", "--stream", "--run-config", run_config], tmp_path / "home")
     assert "Ended after round 4" in result.stdout, result.stdout
-    assert {"ok", "polled"} <= set(table(tmp_path / "flower", "devices").status)
+    assert {"ok", "polled", "late"} <= set(table(tmp_path / "flower", "devices").status)
     assert_same_ledger_and_close_weights(tmp_path / "flower", train(tmp_path / "local", settings))
 
 
