@@ -15,14 +15,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from allocator._internal import entry_point
-from fl_sim._learning._kernels._vectors import load, plus_scaled, store, store_largest
+from fl_sim._learning._kernels._vectors import LANES, compiled_for, load, plus_scaled, store, store_largest
 
 Values = NDArray[np.float32]
 Corners = NDArray[np.int32]
 
-# Eight sums must fit in the registers. Each lane is another channel, so the result is the same either way.
-_MOST_LANES = 16 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8
 _LONGEST_VECTOR = 64
 
 
@@ -40,17 +37,11 @@ class _Layer(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        return 8 if self.channels <= 8 else _MOST_LANES
+        return 8 if self.channels <= 8 else LANES
 
     @property
     def padded_channels(self) -> int:
         return -(-self.channels // self.lanes) * self.lanes
-
-
-def _compiled(kernel: Any, layer: _Layer) -> Any:
-    # Each layer gets its own cache files, or two processes compiling at once could mix them up.
-    kernel.__qualname__ += "".join(f"_{size}" for size in (*layer, layer.lanes))
-    return entry_point(kernel, nogil=True)
 
 
 @cache
@@ -94,7 +85,7 @@ def _forward_kernel(layer: _Layer) -> Any:
                 store_largest(pooled, won, first * padded + block * lanes, (a0, a1, a2, a3), corners)
                 store_largest(pooled, won, second * padded + block * lanes, (b0, b1, b2, b3), corners)
 
-    return _compiled(convolution, layer)
+    return compiled_for(convolution, *layer, lanes)
 
 
 @cache
@@ -141,7 +132,7 @@ def _backward_kernel(layer: _Layer) -> Any:
                             total = load(input_errors, value, lanes)
                             store(input_errors, value, plus_scaled(total, load(weight, tap, lanes), scale))
 
-    return _compiled(gradients, layer)
+    return compiled_for(gradients, *layer)
 
 
 def _channels_last(tensor: Tensor) -> Values:

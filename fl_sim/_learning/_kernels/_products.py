@@ -25,6 +25,14 @@ def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
     return torch.nn.functional.linear(inputs, weight, bias)
 
 
+def linear_by_unit(inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """`linear` on (device, sample, feature), as (device, unit, sample). MKL is quicker this way round."""
+    if _pays(inputs, len(weight)):
+        return linear(inputs, weight, bias).mT.contiguous()
+    outputs = torch.addmm(bias[:, None], weight, inputs.flatten(0, 1).T)
+    return outputs.unflatten(1, inputs.shape[:2]).transpose(0, 1).contiguous()
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
     if len(left) == 1 and _pays(left, right.shape[2]):
         return linear(left, right[0].T)

@@ -3,14 +3,29 @@
 LLVM splits a vector of any length into the processor's own, so the same code runs everywhere.
 """
 
+import zlib
+from pathlib import Path
 from typing import Any
 
+import torch
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
+from numba.core.cgutils import get_or_insert_function, unpack_tuple
 from numba.extending import intrinsic, models, register_model
 
+from allocator._internal import entry_point
+
+# What one register holds. Kernels put independent sums in the lanes, so results do not depend on it.
+LANES = 16 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8
 _INDEX = ir.IntType(32)
+
+
+def compiled_for(kernel: Any, *sizes: int) -> Any:
+    """Each set of sizes gets its own cache files, or two processes compiling at once could mix them up."""
+    # numba watches only the kernel's own file for changes.
+    this_file = zlib.crc32(Path(__file__).read_bytes())
+    kernel.__qualname__ += "".join(f"_{number}" for number in (*sizes, this_file))
+    return entry_point(kernel, nogil=True)
 
 
 class _Vector(types.Type):
@@ -36,6 +51,20 @@ def _in_every_lane(builder: Any, value: Any, lanes: int) -> Any:
     return builder.shuffle_vector(one_lane, one_lane, ir.VectorType(_INDEX, lanes)(None))
 
 
+def _addresses(context: Any, builder: Any, kind: Any, given: Any, count: int, lanes: int) -> list[Any]:
+    array, start, stride = given
+    starts = (builder.add(start, builder.mul(stride, stride.type(number))) for number in range(count))
+    return [_address(context, builder, kind, array, index, lanes) for index in starts]
+
+
+def _multiply_add(builder: Any, total: Any, vector: Any, scale: Any) -> Any:
+    kind = total.type
+    fused = get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f32"
+    )
+    return builder.call(fused, [vector, _in_every_lane(builder, scale, kind.count), total])
+
+
 def _load(_: Any, values: Any, start: Any, lanes: Any) -> Any:
     """`lanes` values of a contiguous array, from its flat position `start`. Nothing checks the bounds."""
     if not isinstance(lanes, types.IntegerLiteral):
@@ -59,13 +88,45 @@ def _plus_scaled(_: Any, total: Any, vector: Any, scale: Any) -> Any:
     """total + vector * scale"""
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        kind = context.get_value_type(vector)
-        fused = get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{vector.lanes}f32"
-        )
-        return builder.call(fused, [given[1], _in_every_lane(builder, given[2], vector.lanes), given[0]])
+        return _multiply_add(builder, *given)
 
     return total(total, vector, types.float32), emit
+
+
+def _load_several(_: Any, values: Any, start: Any, stride: Any, count: Any, lanes: Any) -> Any:
+    """A tuple of `count` vectors, which lie `stride` apart."""
+    if not (isinstance(count, types.IntegerLiteral) and isinstance(lanes, types.IntegerLiteral)):
+        return None
+    vectors = types.UniTuple(_Vector(lanes.literal_value), count.literal_value)
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        places = _addresses(context, builder, values, given[:3], len(vectors), vectors.dtype.lanes)
+        return context.make_tuple(builder, vectors, [builder.load(place, align=4) for place in places])
+
+    return vectors(values, types.int64, types.int64, count, lanes), emit
+
+
+def _store_several(_: Any, values: Any, start: Any, stride: Any, vectors: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        places = _addresses(context, builder, values, given[:3], len(vectors), vectors.dtype.lanes)
+        for vector, place in zip(unpack_tuple(builder, given[3]), places, strict=True):
+            builder.store(vector, place, align=4)
+
+    return types.void(values, types.int64, types.int64, vectors), emit
+
+
+def _each_plus_scaled(_: Any, totals: Any, vector: Any, scales: Any, start: Any) -> Any:
+    """`plus_scaled` for a tuple of totals, with the values of `scales` from `start` on."""
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        first = builder.gep(context.make_array(scales)(context, builder, given[2]).data, [given[3]])
+        sums = [
+            _multiply_add(builder, total, given[1], builder.load(builder.gep(first, [_INDEX(number)])))
+            for number, total in enumerate(unpack_tuple(builder, given[0]))
+        ]
+        return context.make_tuple(builder, totals, sums)
+
+    return totals(totals, vector, scales, types.int64), emit
 
 
 def _store_largest(_: Any, values: Any, winners: Any, start: Any, vectors: Any, tags: Any) -> Any:
@@ -88,4 +149,7 @@ def _store_largest(_: Any, values: Any, winners: Any, start: Any, vectors: Any, 
 load: Any = intrinsic(prefer_literal=True)(_load)
 store: Any = intrinsic(_store)
 plus_scaled: Any = intrinsic(_plus_scaled)
+load_several: Any = intrinsic(prefer_literal=True)(_load_several)
+store_several: Any = intrinsic(_store_several)
+each_plus_scaled: Any = intrinsic(_each_plus_scaled)
 store_largest: Any = intrinsic(_store_largest)

@@ -3,7 +3,8 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import NamedTuple, TypeVar
+from dataclasses import replace
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -22,6 +23,10 @@ _GROUP_BYTES = 1 << 20
 _MINIBATCH_GROUP_BYTES = 8 << 20
 # Devices' samples are kept ready as floats only where the whole fleet's fit in this.
 _KEPT_BYTES = 1 << 30
+# Smaller products are not worth a compiled kernel, and more sums would not fit in the registers.
+_LEAST_PANEL_SAMPLES, _MOST_PANEL_UNITS = 128, 14
+# The steps of fewer are so short that threads would wait for the interpreter.
+_PANEL_GROUP_DEVICES = 4
 
 
 class DenseJob(NamedTuple):
@@ -108,6 +113,9 @@ class DenseCohort:
             )
             budget = _GROUP_BYTES if self._recipe.is_full_batch(samples) else _MINIBATCH_GROUP_BYTES
             size = max(budget // (4 * floats), 1)
+            # A group that breaks up loses its Gram matrices, which only the whole fleet is safe from.
+            if self._uses_panels(samples, layers) and len(devices) == len(self._recipe.partition.sizes):
+                size = max(size, _PANEL_GROUP_DEVICES)
             yield from (members[start : start + size] for start in range(0, len(members), size))
 
     def _uses_gram(self, samples: int, layers: list[Layer]) -> bool:
@@ -120,6 +128,12 @@ class DenseCohort:
             building + (passes * samples + 2 * self._features) * units < 2 * passes * self._features * units
         )
 
+    def _uses_panels(self, samples: int, layers: list[Layer]) -> bool:
+        recipe = self._recipe
+        is_reused = self._keeps_data and recipe.is_full_batch(samples) and recipe.torch_device.type == "cpu"
+        is_thin = samples >= _LEAST_PANEL_SAMPLES and len(layers[0][1]) <= _MOST_PANEL_UNITS
+        return is_reused and is_thin and self._uses_gram(samples, layers)
+
     def _data(self, group: Group, layers: list[Layer]) -> GroupData:
         if group in self._kept:
             return self._kept[group]
@@ -128,6 +142,10 @@ class DenseCohort:
         )
         use_gram = self._uses_gram(labels.shape[1], layers)
         data = GroupData.of(inputs.flatten(2), labels, len(layers[-1][1]), self._recipe.train.loss, use_gram)
+        if self._uses_panels(labels.shape[1], layers):
+            from fl_sim._learning._kernels._panels import Panels  # loads numba
+
+            data = replace(data, gram=Panels(cast(torch.Tensor, data.gram)))
         if self._keeps_data:
             self._kept[group] = data
         return data
