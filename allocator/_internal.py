@@ -12,9 +12,11 @@ from allocator._model._cpu_levels import CpuLevels
 from allocator._model._level_table import CycleSplit, LevelTable, as_level_table, hull_levels, split_cycles
 from allocator._model._problem import DEVICE_FIELDS
 from allocator._model._units import TOLERANCE, Floats, Ints, db_to_ratio, dbm_to_w, ratio_to_db, w_to_dbm
+from allocator._numerics._notice import COMPILE_LOG, announce_compiling
 from allocator._solve import EXACT_METHODS, METHODS, RANDOM_METHODS
 
 __all__ = [
+    "COMPILE_LOG",
     "DEVICE_FIELDS",
     "EXACT_METHODS",
     "METHODS",
@@ -28,6 +30,7 @@ __all__ = [
     "LevelTable",
     "_cost",
     "_paper",
+    "announce_compiling",
     "as_level_table",
     "cost_parts",
     "db_to_ratio",

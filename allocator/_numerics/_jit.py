@@ -7,14 +7,21 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime.nrt import rtsys
 from numba.extending import register_jitable
 
 from allocator._model import _cost
+from allocator._numerics._notice import announce_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Division by zero gives infinity, as in NumPy. No C code calls us, so its wrappers need not be compiled.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# `_QuickCache` rests on numba's private code, so later releases use their own cache.
+_NEWEST_KNOWN_NUMBA = (0, 68)
+_ENTRY_POINTS: set[Any] = set()
 
 for _equation in (
     _cost.rate_bits_per_s,
@@ -49,9 +56,33 @@ def entry_point(function: Function, nogil: bool = False) -> Function:
         # numba watches only the function's own file, but names the cache after the function.
         function.__qualname__ += f"_{_sources_digest()}"
         jitted: Function = numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function)
+        if numba.version_info.short <= _NEWEST_KNOWN_NUMBA and hasattr(jitted, "_cache"):
+            jitted._cache = _QuickCache(function)  # type: ignore[no-untyped-call]
     except (OSError, RuntimeError):  # unreadable sources, or no writable folder
         jitted = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    _ENTRY_POINTS.add(jitted)
     return jitted
+
+
+class _QuickCache(FunctionCache):
+    """Loads machine code without importing the compiler's library, which takes a third of a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call]
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] in _ENTRY_POINTS:
+            announce_compiling()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 @cache

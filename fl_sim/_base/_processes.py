@@ -10,6 +10,10 @@ import psutil
 _WATCH_EVERY_S = 0.1
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def end_with_parent(parent_id: int) -> None:
     """It polls, since on Windows a thread that waits on a piped standard input makes NumPy's import hang."""
 

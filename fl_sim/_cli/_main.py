@@ -1,5 +1,6 @@
 """The `fl-sim` command."""
 
+import gc
 import io
 import os
 import sys
@@ -58,3 +59,5 @@ def main() -> None:
             raise
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(1)
+    finally:
+        gc.freeze()  # or the exit would collect all of torch, object by object

@@ -13,7 +13,7 @@ class Chart:
 
     name: str
     caption: str
-    draw: Callable[[Figure], None]
+    draw: Callable[[Figure], object]
 
 
 @dataclass(frozen=True, eq=False)

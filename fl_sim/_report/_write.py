@@ -8,7 +8,7 @@ from fl_sim._analysis._holding import own_hold
 from fl_sim._base._errors import UserError
 from fl_sim._report._charts._drawing import render
 from fl_sim._report._comparison_page import comparison_page
-from fl_sim._report._content import Page
+from fl_sim._report._content import Chart, Page, Section
 from fl_sim._report._html import to_html
 from fl_sim._report._run_page import run_page
 from fl_sim._report._table_files import to_csv, to_latex
@@ -62,6 +62,12 @@ def write_page(page: Page, out: Path, with_files: bool) -> Path:
             f"Cannot write the report to {out}: {error.strerror}. Give `fl-sim report` another --out."
         ) from error
     return path
+
+
+def warm_up() -> None:
+    """Load the fonts, the backend and the template, so that the first real page is quicker."""
+    chart = Chart("", "", lambda figure: figure.subplots().plot([0, 1]))
+    _files(Page("", "", [], [Section("", [chart])]), with_files=False)
 
 
 def remove_report(out: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from fl_sim._analysis._derived import CellSettings, derived_warnings
 from fl_sim._analysis._holding import own_hold
 from fl_sim._base._errors import RunWarning, UserError
-from fl_sim._report import write_report
+from fl_sim._report._write import write_report
 from fl_sim._store._runs import is_sweep, open_folders
 from fl_sim._study._file import Study, read_study
 from fl_sim._study._folder import check_folder, claimed, default_folder, usual_folder

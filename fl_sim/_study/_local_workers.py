@@ -11,14 +11,10 @@ import threading
 from contextlib import suppress
 from dataclasses import asdict
 
-from fl_sim._base._processes import end_descendants, end_with_parent
+from fl_sim._base._processes import end_descendants, end_with_parent, usable_cores
 from fl_sim._study._job import Job, OnProgress, Outcome, do_job
 
 Process = subprocess.Popen[str]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class LocalWorkers:

@@ -44,7 +44,7 @@ def report(
     is_in_place = len(folders) == 1 and (out is None or out.resolve() == folders[0].resolve())
     folder = folders[0] if is_in_place else new_folder(out, "report")
 
-    from fl_sim._report import write_report
+    from fl_sim._report._write import write_report
 
     page = write_report(folders, folder, targets=chosen, hold_rounds=hold_rounds, with_files=True)
     typer.echo(f"Report: {page}")

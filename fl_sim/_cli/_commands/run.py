@@ -1,5 +1,8 @@
 """`fl-sim run` and `fl-sim resume`."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -23,14 +26,20 @@ def run(
     ] = None,
 ) -> None:
     """Train, allocating and accounting every round."""
-    from fl_sim._settings._settings_io import load_settings, parse_assignments
+    from fl_sim._cli._second_process import SecondProcess
+    from fl_sim._report._run_report import run_reports_by
 
-    settings = load_settings(
-        config, parse_assignments(assignments or []) | ({"out": str(out)} if out else {})
-    )
-    from fl_sim._simulation._runner import create_run
+    with SecondProcess() as second, run_reports_by(second.draw_report):
+        with _quick_imports():
+            from fl_sim._settings._settings_io import load_settings, parse_assignments
 
-    _continue(*create_run(settings))
+            overrides = parse_assignments(assignments or []) | ({"out": str(out)} if out else {})
+            settings = load_settings(config, overrides)
+            second.compile_allocator(settings.allocation.method, str(settings.fleet.hardware))
+            from fl_sim._simulation._runner import create_run
+
+        second.wait_for_allocator()
+        _continue(*create_run(settings))
 
 
 def resume(
@@ -38,13 +47,25 @@ def resume(
     assignments: SetOption = None,
 ) -> None:
     """Continue an interrupted run, or extend a finished one with --set rounds=N."""
-    from fl_sim._settings._settings_io import parse_assignments
-    from fl_sim._store._run_folder import read_summary
+    with _quick_imports():
+        from fl_sim._settings._settings_io import parse_assignments
+        from fl_sim._store._run_folder import read_summary
 
-    read_summary(folder)  # a wrong folder should not wait for torch to load
-    from fl_sim._simulation._runner import reopen_run
+        read_summary(folder)  # a wrong folder should not wait for torch to load
+        from fl_sim._simulation._runner import reopen_run
 
     _continue(folder, reopen_run(folder, parse_assignments(assignments or [])))
+
+
+@contextmanager
+def _quick_imports() -> Iterator[None]:
+    """Imports make millions of objects that last, and each garbage collection would walk through them."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _continue(folder: Path, experiment: "Experiment") -> None:

@@ -30,7 +30,7 @@ def linear_by_unit(inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     if _pays(inputs, len(weight)):
         return linear(inputs, weight, bias).mT.contiguous()
     outputs = torch.addmm(bias[:, None], weight, inputs.flatten(0, 1).T)
-    return outputs.unflatten(1, inputs.shape[:2]).transpose(0, 1).contiguous()
+    return outputs.view(-1, *inputs.shape[:2]).transpose(0, 1).contiguous()
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

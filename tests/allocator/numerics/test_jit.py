@@ -47,6 +47,11 @@ def test_works_with_nowhere_to_cache(install):
     assert not list(install.parent.rglob("*.nbi"))
 
 
+def test_only_a_process_that_compiles_says_so(install):
+    script = f"import sys; sys.stderr = sys.stdout{LEAST_BANDWIDTH}"
+    assert [run(install, script).count("Compiling") for _ in range(2)] == [1, 0]
+
+
 def test_the_cache_is_used_until_another_file_changes(install):
     first_hz, _ = run(install, LEAST_BANDWIDTH)
     assert run(install, LEAST_BANDWIDTH) == [first_hz, "1"]

@@ -17,7 +17,6 @@ from typer.testing import CliRunner
 from fl_sim._analysis._groups import group_runs
 from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._cli._main import app
-from fl_sim._report import write_report
 from fl_sim._report._charts._cell_chart import cell_chart
 from fl_sim._report._charts._cost_charts import on_frontier
 from fl_sim._report._charts._curve_charts import curve_charts, group_curves
@@ -27,6 +26,7 @@ from fl_sim._report._comparison_page import comparison_page
 from fl_sim._report._table_files import latex_text
 from fl_sim._report._usage import device_usage, fullest_round, jain_index, lorenz_curve
 from fl_sim._report._wording import lower_bound, number, with_interval
+from fl_sim._report._write import write_report
 from fl_sim._store import _csv_chunks
 from fl_sim._store._runs import load_run, load_runs
 from strategies import Fleet
@@ -159,7 +159,7 @@ def test_one_run_gets_a_page_alone_and_no_torch(tmp_path):
         tmp_path / "a", settings={"name": NAME}, energies_j=(1, 3, 0), names=[DOLLARS, "007", "c"]
     )
     script = (
-        "import sys, pathlib, fl_sim._report as r; folder = pathlib.Path(sys.argv[1]);"
+        "import sys, pathlib, fl_sim._report._write as r; folder = pathlib.Path(sys.argv[1]);"
         "r.write_report([folder], folder, targets=[0.8, 0.95]); sys.exit('torch' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, folder], check=True)

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from fl_sim import cost_to_accuracy, load_run, load_runs
 from fl_sim._base._errors import UserError
-from fl_sim._report import write_report
 from fl_sim._report._comparison_page import comparison_page
 from fl_sim._report._run_page import run_page
+from fl_sim._report._write import write_report
 from fl_sim._store._runs import read_sweep
 from fl_sim._study._hparams import write_hparams
 from fl_sim._study._terminal import print_summary

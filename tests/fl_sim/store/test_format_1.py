@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import fl_sim
-from fl_sim._report import write_report
+from fl_sim._report._write import write_report
 from fl_sim._simulation._reprice import reprice
 from fl_sim._simulation._runner import continue_run, reopen_run
 from tests.fl_sim.training import table, train, weights
