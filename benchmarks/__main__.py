@@ -11,7 +11,17 @@ def _script(name: str, *arguments: object) -> None:
 
 
 def main() -> None:
-    parts = ("solver", "scale", "logistic", "networks", "counting", "cluster", "study")
+    parts = (
+        "solver",
+        "start-up",
+        "scale",
+        "logistic",
+        "networks",
+        "own-models",
+        "counting",
+        "cluster",
+        "study",
+    )
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("data_dir", type=Path, help="a folder with MNIST's four IDX files")
     parser.add_argument("--pfl-python", help="the Python of an environment that has pfl and torch")
@@ -22,6 +32,8 @@ def main() -> None:
     # Memory is measured before torch is loaded here, since a new process inherits its parent's peak.
     if "solver" in only:
         _script("solver.py")
+    if "start-up" in only:
+        _script("start_up.py")
     if "scale" in only:
         from benchmarks import scale
 
@@ -31,7 +43,9 @@ def main() -> None:
     if "logistic" in only:
         rounds.logistic(data_dir, arguments.pfl_python)
     if "networks" in only:
-        rounds.networks(data_dir)
+        rounds.networks(data_dir, rounds.NETWORKS)
+    if "own-models" in only:
+        rounds.networks(data_dir, rounds.USERS_MODELS)
     if "counting" in only:
         _script("counting.py")
     if "cluster" in only:

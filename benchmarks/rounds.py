@@ -18,13 +18,14 @@ from fl_sim._learning._training._cohort import Cohort, one_torch_thread
 from fl_sim._settings._settings_io import load_settings
 from fl_sim._simulation._experiment import Experiment
 from fl_sim._simulation._runner import continue_run, create_run
+from strategies._internal import _keyed_random
 from tests.loopback import run_isolated
 
 PEERS = Path(__file__).parent / "peers"
 WARM_UP_ROUNDS = 2
 # The distance between two final models, as a share of the distance that training moved them.
 # Rounding grows over many steps through ReLUs.
-AGREEMENT = {"logistic": 1e-4, "mlp": 2e-2, "cnn": 2e-2}
+LINEAR_AGREEMENT, AGREEMENT = 1e-4, 2e-2
 LOGISTIC = [
     {"fleet.devices": 50, "data.samples-per-device": 500, "rounds": 42},
     {"fleet.devices": 1000, "data.samples-per-device": 60, "rounds": 7},
@@ -40,6 +41,24 @@ NETWORKS = [
     for model in ("mlp", "cnn")
     for size in (None, 50)
 ]
+USERS_MODELS = [
+    {"fleet.devices": 10, "train.batch-size": 32, "rounds": 5} | settings
+    for settings in (
+        {
+            "model.name": "benchmarks.peers.task:LeNet",
+            "data.samples-per-device": 400,
+            "train.learning-rate": 0.05,
+        },
+        {
+            "model.name": "benchmarks.peers.task:resnet18",
+            "data.samples-per-device": 64,
+            "train.learning-rate": 1e-4,
+            # The peers do not test, and testing on 10,000 images would be a third of our round.
+            "data.validation-samples": 256,
+            "rounds": 4,
+        },
+    )
+]
 
 
 class Contest:
@@ -50,9 +69,9 @@ class Contest:
         self._settings = settings | {"data.name": "mnist", "data.dir": data_dir, "radio.fading": "rayleigh"}
         self.scratch, self._ours_s = scratch, []
         trained, start = load_file(self._run_ours() / "model.safetensors"), self.experiment.initial_weights
-        self._start = np.concatenate([array.ravel() for array in start.values()])
-        self._trained = np.concatenate([trained[name].ravel() for name in start])
-        _export(self.experiment, self._start, scratch)
+        names = [name for name, array in start.items() if array.dtype.kind == "f"]
+        self._start, self._trained = (np.concatenate([w[n].ravel() for n in names]) for w in (start, trained))
+        _export(self.experiment, scratch)
 
     def _run_ours(self) -> Path:
         out = self.scratch / f"run-{len(self._ours_s)}"
@@ -71,8 +90,10 @@ class Contest:
             raise SystemExit(output)
         self._run_ours()
 
-    def script(self, python: str, name: str) -> None:
-        subprocess.run([python, PEERS / name, self.scratch], check=True, stdout=subprocess.DEVNULL)
+    def script(self, python: str, name: str, *arguments: str) -> None:
+        subprocess.run(
+            [python, PEERS / name, self.scratch, *arguments], check=True, stdout=subprocess.DEVNULL
+        )
         self._run_ours()
 
     def ratio(self, peer: str) -> float:
@@ -80,7 +101,7 @@ class Contest:
         result = np.load(self.scratch / f"{peer}.npz")
         moved = np.linalg.norm(self._trained - self._start)
         apart = np.linalg.norm(result["weights"] - self._trained) / moved
-        if not apart < AGREEMENT[self.experiment.settings.model.name]:
+        if not apart < (LINEAR_AGREEMENT if self.experiment.settings.model.name == "logistic" else AGREEMENT):
             raise SystemExit(f"{peer} reached another model: {apart:.1e} of the way apart.")
         theirs_s, ours_s = result["round_s"][WARM_UP_ROUNDS:].mean(), np.mean(self._ours_s[-2:])
         print(f"  {peer}: {theirs_s:.3f} s, ours {ours_s:.3f} s, {theirs_s / ours_s:.2f}x, {apart:.0e} apart")
@@ -98,18 +119,20 @@ def contest(data_dir: Path, settings: dict) -> Iterator[Contest]:
         yield held
 
 
-def _export(experiment: Experiment, start: np.ndarray, folder: Path) -> None:
+def _export(experiment: Experiment, folder: Path) -> None:
     recipe, devices, rounds = experiment.recipe, range(len(experiment.fleet)), experiment.settings.rounds
     inputs, labels = recipe.data(np.stack([recipe.partition.rows(device) for device in devices]))
     orders = [
         [recipe.orders(r + 1, d).numpy() for d in devices] for r in range(rounds if recipe.batch_size else 0)
     ]
-    for name, array in {"inputs": inputs, "labels": labels, "orders": orders, "start": start}.items():
+    for name, array in {"inputs": inputs, "labels": labels, "orders": orders}.items():
         np.save(folder / f"{name}.npy", np.asarray(array))
     facts = {name: getattr(recipe, name) for name in ("learning_rate", "batch_size", "local_iterations")}
-    (folder / "recipe.json").write_text(
-        json.dumps(facts | {"model": experiment.settings.model.name, "rounds": rounds})
-    )
+    # With these, dropout makes the same draws everywhere.
+    seeds = [[_keyed_random.key(recipe.seed, "training", r + 1, d) for d in devices] for r in range(rounds)]
+    facts |= {"model": experiment.settings.model.name, "rounds": rounds, "seeds": seeds}
+    (folder / "recipe.json").write_text(json.dumps(facts))
+    np.savez(folder / "start.npz", *experiment.initial_weights.values())
 
 
 def _best_seconds(work, repeats: int = 5) -> float:
@@ -127,7 +150,8 @@ def kernel_share(experiment: Experiment) -> None:
     peak = 2 * 2048**3 / min(_best_seconds(lambda f=f: f(square, square)) for f in (torch.mm, linear))
     with one_torch_thread() as threads:
         cohort = Cohort(experiment.settings.model.name, experiment.model, experiment.recipe, threads)
-        seconds = _best_seconds(lambda: dict(cohort.train(experiment.initial_weights, devices, 1, 0.0)), 3)
+        shares = dict.fromkeys(devices, 1 / len(devices))
+        seconds = _best_seconds(lambda: cohort.train_for_mean(experiment.initial_weights, shares, 1, 0.0), 3)
         cohort.close()
     recipe = experiment.recipe
     speed = (
@@ -151,10 +175,13 @@ def logistic(data_dir: Path, pfl_python: str | None) -> None:
                 held.ratio("pfl")
 
 
-def networks(data_dir: Path) -> None:
-    for settings in NETWORKS:
+def networks(data_dir: Path, tasks: list[dict]) -> None:
+    for settings in tasks:
         with contest(data_dir, settings) as held:
             held.flower()
             held.ratio("flwr run")
-            held.script(sys.executable, "torch_loop.py")
-            held.ratio("torch loop")
+            ratios = {}
+            for threads in range(1, torch.get_num_threads() + 1):
+                held.script(sys.executable, "torch_loop.py", str(threads))
+                ratios[threads] = held.ratio(f"torch loop on {threads}")
+            print(f"  the torch loop at its best thread count: {min(ratios.values()):.2f}x")

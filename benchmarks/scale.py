@@ -1,4 +1,4 @@
-"""How memory and time grow with the fleet and the rounds, and how quickly the command answers."""
+"""How memory and time grow with the fleet and the rounds."""
 
 import json
 import resource
@@ -8,7 +8,6 @@ import tempfile
 import time
 from itertools import pairwise
 from pathlib import Path
-from statistics import median
 
 COHORT = {
     "data.reuse": True,
@@ -52,14 +51,6 @@ def main(data_dir: Path) -> None:
     print("50 devices x 500 samples")
     short, long = (_measure(f"{n:,} rounds", data_dir, {"rounds": n}) for n in (400, 4000))
     print(f"  10x the rounds: {10 * long[0] / short[0]:.1f}x the time, {long[1] / short[1]:.2f}x the memory")
-    times_s = []
-    for _ in range(7):
-        start_s = time.perf_counter()
-        subprocess.run(
-            [Path(sys.executable).parent / "fl-sim", "--help"], check=True, stdout=subprocess.DEVNULL
-        )
-        times_s.append(time.perf_counter() - start_s)
-    print(f"fl-sim --help: {median(times_s):.2f} s")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ client = ClientApp(mods=[mod_in_wrapped_rounds])
 @client.train()
 def train(message: Message, context: Context) -> Message:
     task, index = load_task(context.run_config["task"]), context.node_config["partition-id"]
-    model = task.model()
+    model = task.scratch_model
     model.load_state_dict(message.content["arrays"].to_torch_state_dict())
     task.train(model, message.content["config"]["server-round"], index)
     metrics = MetricRecord({"num-examples": len(task.labels[index])})

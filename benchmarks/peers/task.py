@@ -1,12 +1,37 @@
 """The training task as the peers see it: plain torch, on a folder of arrays. Imports nothing of fl-sim."""
 
 import json
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import nn
+
+
+class LeNet(nn.Module):
+    """With dropout, and written with functions as many users do."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.conv1, self.conv2 = nn.Conv2d(1, 6, 5), nn.Conv2d(6, 16, 5)
+        self.fc1, self.fc2, self.fc3 = nn.Linear(256, 120), nn.Linear(120, 84), nn.Linear(84, 10)
+        self.dropout = nn.Dropout(0.25)
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        hidden = nn.functional.max_pool2d(torch.relu(self.conv1(images)), 2)
+        hidden = nn.functional.max_pool2d(torch.relu(self.conv2(hidden)), 2)
+        hidden = self.dropout(torch.relu(self.fc1(hidden.flatten(1))))
+        return self.fc3(torch.relu(self.fc2(hidden)))
+
+
+def resnet18() -> nn.Module:
+    """torchvision's, for grey images."""
+    from torchvision import models
+
+    model = models.resnet18(num_classes=10)
+    model.conv1 = nn.Conv2d(1, 64, 7, stride=2, padding=3, bias=False)
+    return model
 
 
 def _layers(name: str) -> list[nn.Module]:
@@ -34,14 +59,20 @@ class Task:
         self.inputs, self.labels, self.orders = (
             torch.from_numpy(np.load(self.folder / f"{name}.npy")) for name in ("inputs", "labels", "orders")
         )
+        self.start = [torch.from_numpy(array) for array in np.load(self.folder / "start.npz").values()]
 
     def model(self) -> nn.Module:
-        model = nn.Sequential(*_layers(self.recipe["model"]))
-        start = torch.from_numpy(np.load(self.folder / "start.npy"))
-        nn.utils.vector_to_parameters(start, model.parameters())
+        name, _, own = self.recipe["model"].partition(":")
+        model = {"LeNet": LeNet, "resnet18": resnet18}[own]() if own else nn.Sequential(*_layers(name))
+        model.load_state_dict(dict(zip(model.state_dict(), self.start, strict=True)))
         return model
 
+    @cached_property
+    def scratch_model(self) -> nn.Module:
+        return self.model()
+
     def train(self, model: nn.Module, server_round: int, client: int) -> None:
+        torch.default_generator.manual_seed(self.recipe["seeds"][server_round - 1][client])
         optimiser = torch.optim.SGD(model.parameters(), lr=self.recipe["learning_rate"])
         inputs, labels, size = self.inputs[client], self.labels[client], self.recipe["batch_size"]
         for iteration in range(self.recipe["local_iterations"]):
@@ -53,7 +84,8 @@ class Task:
                 optimiser.step()
 
     def hand_in(self, peer: str, arrays: list, round_s: list[float]) -> None:
-        weights = np.concatenate([np.ravel(array) for array in arrays])
+        pairs = zip(arrays, self.start, strict=True)
+        weights = np.concatenate([np.ravel(array) for array, start in pairs if start.is_floating_point()])
         np.savez(self.folder / f"{peer}.npz", weights=weights, round_s=round_s)
 
 

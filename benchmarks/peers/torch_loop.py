@@ -1,4 +1,4 @@
-"""FedAvg as a plain loop over the clients, with torch on all cores."""
+"""FedAvg as a plain loop over the clients, with torch on a given number of threads."""
 
 import sys
 import time
@@ -6,12 +6,13 @@ import time
 import torch
 from task import Task
 
-task = Task(sys.argv[1])
+task, threads = Task(sys.argv[1]), int(sys.argv[2])
+torch.set_num_threads(threads)
 model, round_s = task.model(), []
 weights = {name: tensor.clone() for name, tensor in model.state_dict().items()}
 for server_round in range(1, task.recipe["rounds"] + 1):
     start_s = time.perf_counter()
-    mean = {name: torch.zeros_like(tensor) for name, tensor in weights.items()}
+    mean = {name: torch.zeros(tensor.shape) for name, tensor in weights.items()}
     for client in range(len(task.labels)):
         model.load_state_dict(weights)
         task.train(model, server_round, client)
@@ -19,4 +20,4 @@ for server_round in range(1, task.recipe["rounds"] + 1):
             mean[name].add_(tensor, alpha=1 / len(task.labels))
     weights = mean
     round_s.append(time.perf_counter() - start_s)
-task.hand_in("torch loop", [tensor.numpy() for tensor in weights.values()], round_s)
+task.hand_in(f"torch loop on {threads}", [tensor.numpy() for tensor in weights.values()], round_s)
