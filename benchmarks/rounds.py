@@ -27,7 +27,7 @@ WARM_UP_ROUNDS = 2
 # Rounding grows over many steps through ReLUs.
 LINEAR_AGREEMENT, AGREEMENT = 1e-4, 2e-2
 LOGISTIC = [
-    {"fleet.devices": 50, "data.samples-per-device": 500, "rounds": 42},
+    {"fleet.devices": 50, "data.samples-per-device": 500, "rounds": 102},
     {"fleet.devices": 1000, "data.samples-per-device": 60, "rounds": 7},
 ]
 NETWORKS = [
@@ -47,7 +47,7 @@ USERS_MODELS = [
         {
             "model.name": "benchmarks.peers.task:LeNet",
             "data.samples-per-device": 400,
-            "train.learning-rate": 0.05,
+            "train.learning-rate": 0.02,
         },
         {
             "model.name": "benchmarks.peers.task:resnet18",

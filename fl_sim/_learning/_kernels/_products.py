@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 _LEAST_MULTIPLICATIONS = 1_000_000
+# With so few, MKL is a third quicker on the transposed product.
+_MOST_NARROW_OUTPUTS = 16
 _HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(
     torch.ops.mkldnn, "_linear_pointwise"
 )
@@ -22,15 +24,10 @@ def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor
     if _pays(inputs, len(weight)):
         outputs: Tensor = torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
         return outputs
-    return torch.nn.functional.linear(inputs, weight, bias)
-
-
-def linear_by_unit(inputs: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """`linear` on (device, sample, feature), as (device, unit, sample). MKL is quicker this way round."""
-    if _pays(inputs, len(weight)):
-        return linear(inputs, weight, bias).mT.contiguous()
-    outputs = torch.addmm(bias[:, None], weight, inputs.flatten(0, 1).T)
-    return outputs.view(-1, *inputs.shape[:2]).transpose(0, 1).contiguous()
+    if bias is None or inputs.ndim == 1 or len(weight) > _MOST_NARROW_OUTPUTS:
+        return torch.nn.functional.linear(inputs, weight, bias)
+    by_output = torch.addmm(bias[:, None], weight, inputs.flatten(0, -2).T)
+    return by_output.T.reshape(*inputs.shape[:-1], len(weight))
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

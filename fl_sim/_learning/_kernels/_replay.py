@@ -83,7 +83,7 @@ def _fused(inputs: Tensor, weight: Tensor, bias: Tensor, padding: tuple[int, int
 
 def _linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """The quicker product has no gradient."""
-    return (functional.linear if torch.is_grad_enabled() else linear)(inputs, weight, bias)
+    return (functional.linear if torch.is_grad_enabled() else linear)(inputs, weight, bias).contiguous()
 
 
 def _dropout(inputs: Tensor, **options: Any) -> Tensor:

@@ -3,7 +3,9 @@
 LLVM splits a vector of any length into the processor's own, so the same code runs everywhere.
 """
 
+import math
 import zlib
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -52,9 +54,8 @@ def _in_every_lane(builder: Any, value: Any, lanes: int) -> Any:
 
 
 def _addresses(context: Any, builder: Any, kind: Any, given: Any, count: int, lanes: int) -> list[Any]:
-    array, start, stride = given
-    starts = (builder.add(start, builder.mul(stride, stride.type(number))) for number in range(count))
-    return [_address(context, builder, kind, array, index, lanes) for index in starts]
+    first = _address(context, builder, kind, given[0], given[1], lanes)
+    return [builder.gep(first, [_INDEX(number)]) for number in range(count)]
 
 
 def _multiply_add(builder: Any, total: Any, vector: Any, scale: Any) -> Any:
@@ -62,17 +63,42 @@ def _multiply_add(builder: Any, total: Any, vector: Any, scale: Any) -> Any:
     fused = get_or_insert_function(
         builder.module, ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f32"
     )
-    return builder.call(fused, [vector, _in_every_lane(builder, scale, kind.count), total])
+    scales = scale if scale.type == kind else _in_every_lane(builder, scale, kind.count)
+    return builder.call(fused, [vector, scales, total])
+
+
+def _exp(builder: Any, powers: Any) -> Any:
+    """Of powers up to 0, as 2^n e^r with |r| < 0.35, where eight terms of e^r reach float32's precision."""
+    floats, integers = powers.type, ir.VectorType(_INDEX, powers.type.count)
+    # A lower power has no normal float. NaN compares as false, and so stays.
+    powers = builder.select(builder.fcmp_ordered("<", powers, floats(-87.0)), floats(-87.0), powers)
+    # Adding this rounds to a whole number, and leaves that in the lowest bits.
+    rounder = floats(1.5 * 2**23)
+    shifted = _multiply_add(builder, rounder, powers, floats(1 / math.log(2)))
+    whole, rest = builder.fsub(shifted, rounder), powers
+    for part_of_log_2 in (355 / 512, math.log(2) - 355 / 512):  # the first product is exact
+        rest = _multiply_add(builder, rest, whole, floats(-part_of_log_2))
+    series = floats(1 / math.factorial(7))
+    for order in reversed(range(7)):
+        series = _multiply_add(builder, floats(1 / math.factorial(order)), series, rest)
+    exponent = builder.shl(builder.add(builder.bitcast(shifted, integers), integers(127)), integers(23))
+    return builder.fmul(series, builder.bitcast(exponent, floats))
 
 
 def _load(_: Any, values: Any, start: Any, lanes: Any) -> Any:
-    """`lanes` values of a contiguous array, from its flat position `start`. Nothing checks the bounds."""
+    """`lanes` values of a contiguous array, from its flat position `start`. Nothing checks the bounds.
+
+    Bytes are converted.
+    """
     if not isinstance(lanes, types.IntegerLiteral):
         return None
     vector = _Vector(lanes.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        return builder.load(_address(context, builder, values, given[0], given[1], vector.lanes), align=4)
+        address = _address(context, builder, values, given[0], given[1], vector.lanes)
+        if values.dtype == types.uint8:
+            return builder.uitofp(builder.load(address, align=1), context.get_value_type(vector))
+        return builder.load(address, align=4)
 
     return vector(values, types.int64, lanes), emit
 
@@ -93,40 +119,53 @@ def _plus_scaled(_: Any, total: Any, vector: Any, scale: Any) -> Any:
     return total(total, vector, types.float32), emit
 
 
-def _load_several(_: Any, values: Any, start: Any, stride: Any, count: Any, lanes: Any) -> Any:
-    """A tuple of `count` vectors, which lie `stride` apart."""
+def _load_several(_: Any, values: Any, start: Any, count: Any, lanes: Any) -> Any:
+    """A tuple of `count` vectors that follow each other."""
     if not (isinstance(count, types.IntegerLiteral) and isinstance(lanes, types.IntegerLiteral)):
         return None
     vectors = types.UniTuple(_Vector(lanes.literal_value), count.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        places = _addresses(context, builder, values, given[:3], len(vectors), vectors.dtype.lanes)
+        places = _addresses(context, builder, values, given, len(vectors), vectors.dtype.lanes)
         return context.make_tuple(builder, vectors, [builder.load(place, align=4) for place in places])
 
-    return vectors(values, types.int64, types.int64, count, lanes), emit
+    return vectors(values, types.int64, count, lanes), emit
 
 
-def _store_several(_: Any, values: Any, start: Any, stride: Any, vectors: Any) -> Any:
+def _store_several(_: Any, values: Any, start: Any, vectors: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        places = _addresses(context, builder, values, given[:3], len(vectors), vectors.dtype.lanes)
-        for vector, place in zip(unpack_tuple(builder, given[3]), places, strict=True):
+        places = _addresses(context, builder, values, given, len(vectors), vectors.dtype.lanes)
+        for vector, place in zip(unpack_tuple(builder, given[2]), places, strict=True):
             builder.store(vector, place, align=4)
 
-    return types.void(values, types.int64, types.int64, vectors), emit
+    return types.void(values, types.int64, vectors), emit
 
 
 def _each_plus_scaled(_: Any, totals: Any, vector: Any, scales: Any, start: Any) -> Any:
-    """`plus_scaled` for a tuple of totals, with the values of `scales` from `start` on."""
+    """`plus_scaled` for a tuple of totals, with values of `scales` that lie a vector apart."""
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
         first = builder.gep(context.make_array(scales)(context, builder, given[2]).data, [given[3]])
-        sums = [
-            _multiply_add(builder, total, given[1], builder.load(builder.gep(first, [_INDEX(number)])))
-            for number, total in enumerate(unpack_tuple(builder, given[0]))
-        ]
+        sums = []
+        for number, total in enumerate(unpack_tuple(builder, given[0])):
+            scale = builder.load(builder.gep(first, [_INDEX(number * vector.lanes)]))
+            sums.append(_multiply_add(builder, total, given[1], scale))
         return context.make_tuple(builder, totals, sums)
 
     return totals(totals, vector, scales, types.int64), emit
+
+
+def _softmax(_: Any, vectors: Any) -> Any:
+    """Across a tuple of vectors, for each lane."""
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        scores = unpack_tuple(builder, given[0])
+        largest = reduce(lambda a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b), scores)
+        odds = [_exp(builder, builder.fsub(score, largest)) for score in scores]
+        share = builder.fdiv(largest.type(1.0), reduce(builder.fadd, odds))
+        return context.make_tuple(builder, vectors, [builder.fmul(odd, share) for odd in odds])
+
+    return vectors(vectors), emit
 
 
 def _store_largest(_: Any, values: Any, winners: Any, start: Any, vectors: Any, tags: Any) -> Any:
@@ -152,4 +191,5 @@ plus_scaled: Any = intrinsic(_plus_scaled)
 load_several: Any = intrinsic(prefer_literal=True)(_load_several)
 store_several: Any = intrinsic(_store_several)
 each_plus_scaled: Any = intrinsic(_each_plus_scaled)
+softmax: Any = intrinsic(_softmax)
 store_largest: Any = intrinsic(_store_largest)

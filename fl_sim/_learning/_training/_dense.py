@@ -9,19 +9,16 @@ That is the same arithmetic in another order, and less of it while samples are f
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from fl_sim._learning._kernels._chain import Link
-from fl_sim._learning._kernels._products import add_product_, linear_by_unit, plus_product, product
+from fl_sim._learning._kernels._products import add_product_, linear, plus_product, product
 from fl_sim._learning._training._dense_layers import Backward, activate, loss_gradient, summed_loss
 from fl_sim._learning._training._recipe import Recipe
 from strategies._internal import _keyed_random
-
-if TYPE_CHECKING:
-    from fl_sim._learning._kernels._panels import Panels
 
 Layer = tuple[Tensor, Tensor]
 
@@ -32,7 +29,7 @@ class GroupData:
 
     inputs: Tensor
     targets: Tensor
-    gram: "Tensor | Panels | None"
+    gram: Tensor | None
 
     @classmethod
     def of(cls, inputs: Tensor, labels: Tensor, outputs: int, loss: str, use_gram: bool) -> "GroupData":
@@ -91,9 +88,9 @@ class _PlainFirst(_Dense):
 
 
 class _GramFirst:
-    def __init__(self, start: Layer, inputs: Tensor, gram: "Tensor | Panels") -> None:
+    def __init__(self, start: Layer, inputs: Tensor, gram: Tensor) -> None:
         self._start, self._inputs, self._gram = start, inputs, gram
-        self._start_outputs = linear_by_unit(inputs, *start)
+        self._start_outputs = linear(inputs, *start).mT.contiguous()
         self._mix = torch.zeros_like(self._start_outputs)
         self._has_moved = False
 
@@ -102,8 +99,6 @@ class _GramFirst:
         start_outputs = _columns(self._start_outputs, batch)
         if not self._has_moved:
             return start_outputs
-        if not isinstance(self._gram, Tensor):
-            return self._gram.plus_product(start_outputs, self._mix)
         return plus_product(
             start_outputs, self._mix, self._gram if batch is None else _rows(self._gram, batch).mT
         )
@@ -131,7 +126,11 @@ def _counted(changes: Tensor, shares: Tensor) -> Tensor:
     return changes if shares.all() else changes.masked_fill(shares[:, None, None] == 0.0, 0.0)
 
 
-TrainedLayer = _Dense | _GramFirst
+class TrainedLayer(Protocol):
+    def result(self) -> Layer:
+        """Each device's weights and biases."""
+
+    def mean_change(self, shares: Tensor) -> Layer: ...
 
 
 def train_group(

@@ -3,8 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
-from typing import NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +13,9 @@ from fl_sim._learning._training._dense import GroupData, Layer, TrainedLayer, tr
 from fl_sim._learning._training._dense_layers import DenseLayer
 from fl_sim._learning._training._recipe import Recipe, Update
 
+if TYPE_CHECKING:
+    from fl_sim._learning._training._logistic import LogisticGroup
+
 Group = tuple[int, ...]
 Result = TypeVar("Result")
 
@@ -21,12 +23,12 @@ Result = TypeVar("Result")
 _GROUP_BYTES = 1 << 20
 # Minibatch steps are so short that the cost of calling torch matters more than the cache.
 _MINIBATCH_GROUP_BYTES = 8 << 20
+# The compiled kernel takes one device at a time, so its groups only save on calling it.
+_COMPILED_GROUP_BYTES = 6 << 20
 # Devices' samples are kept ready as floats only where the whole fleet's fit in this.
 _KEPT_BYTES = 1 << 30
-# Smaller products are not worth a compiled kernel, and more sums would not fit in the registers.
-_LEAST_PANEL_SAMPLES, _MOST_PANEL_UNITS = 128, 14
-# The steps of fewer are so short that threads would wait for the interpreter.
-_PANEL_GROUP_DEVICES = 4
+# A smaller fleet does not repay compiling, and the sums of more classes would not fit in the registers.
+_LEAST_COMPILED_SAMPLES, _MOST_COMPILED_CLASSES = 10_000, 14
 
 
 class DenseJob(NamedTuple):
@@ -50,7 +52,10 @@ class DenseCohort:
         self._features: int = recipe.examples.inputs[0].size
         sizes = recipe.partition.sizes.astype(float)
         self._keeps_data = 4.0 * float(sizes @ (self._features + sizes)) <= _KEPT_BYTES
-        self._kept: dict[Group, GroupData] = {}
+        is_worth_it = self._keeps_data and sizes.sum() >= _LEAST_COMPILED_SAMPLES
+        self._may_compile = is_worth_it and recipe.torch_device.type == "cpu"
+        self._kept: dict[Group, GroupData | LogisticGroup] = {}
+        self._kept_for: list[DenseLayer] = []
 
     def train(self, job: DenseJob, devices: Sequence[int]) -> dict[int, Update]:
         def models_of(_: Group, layers: list[TrainedLayer]) -> list[Weights]:
@@ -87,13 +92,20 @@ class DenseCohort:
 
         @torch.inference_mode()
         def train_one(group: Group) -> tuple[list[float], Result]:
-            data = self._data(group, layers)
-            trained, losses = train_group(
-                layers, activations, group, data, recipe, job.server_round, job.proximal_mu
-            )
+            data = self._data(group, job, layers)
+            if isinstance(data, GroupData):
+                trained, losses = train_group(
+                    layers, activations, group, data, recipe, job.server_round, job.proximal_mu
+                )
+            else:
+                steps = len(recipe.batch_sizes(recipe.samples(group[0])))
+                rate = recipe.learning_rate_in(job.server_round)
+                trained, losses = data.train(layers[0], steps, rate, job.proximal_mu)
             return losses.tolist(), result_of(group, trained)
 
-        groups = list(self._groups(devices, layers))
+        groups = list(self._groups(devices, job, layers))
+        if job.network != self._kept_for:
+            self._kept, self._kept_for = {}, job.network
         # A group of several seldom meets again once it has broken up.
         current = set(groups)
         self._kept = {
@@ -102,7 +114,7 @@ class DenseCohort:
         losses, results = zip(*self._pool.map(train_one, groups), strict=True)
         return dict(zip(itertools.chain(*groups), itertools.chain(*losses), strict=True)), list(results)
 
-    def _groups(self, devices: Sequence[int], layers: list[Layer]) -> Iterator[Group]:
+    def _groups(self, devices: Sequence[int], job: DenseJob, layers: list[Layer]) -> Iterator[Group]:
         for samples, same_size in itertools.groupby(
             sorted(devices, key=self._recipe.samples), self._recipe.samples
         ):
@@ -112,10 +124,10 @@ class DenseCohort:
                 weight.numel() for weight, _ in layers[1:]
             )
             budget = _GROUP_BYTES if self._recipe.is_full_batch(samples) else _MINIBATCH_GROUP_BYTES
-            size = max(budget // (4 * floats), 1)
             # A group that breaks up loses its Gram matrices, which only the whole fleet is safe from.
-            if self._uses_panels(samples, layers) and len(devices) == len(self._recipe.partition.sizes):
-                size = max(size, _PANEL_GROUP_DEVICES)
+            if self._is_logistic(samples, job, layers) and len(devices) == len(self._recipe.partition.sizes):
+                budget = _COMPILED_GROUP_BYTES
+            size = max(budget // (4 * floats), 1)
             yield from (members[start : start + size] for start in range(0, len(members), size))
 
     def _uses_gram(self, samples: int, layers: list[Layer]) -> bool:
@@ -128,24 +140,30 @@ class DenseCohort:
             building + (passes * samples + 2 * self._features) * units < 2 * passes * self._features * units
         )
 
-    def _uses_panels(self, samples: int, layers: list[Layer]) -> bool:
+    def _is_logistic(self, samples: int, job: DenseJob, layers: list[Layer]) -> bool:
         recipe = self._recipe
-        is_reused = self._keeps_data and recipe.is_full_batch(samples) and recipe.torch_device.type == "cpu"
-        is_thin = samples >= _LEAST_PANEL_SAMPLES and len(layers[0][1]) <= _MOST_PANEL_UNITS
-        return is_reused and is_thin and self._uses_gram(samples, layers)
+        return (
+            self._may_compile
+            and (len(layers), job.network[0].activations, recipe.train.loss) == (1, [], "cross-entropy")
+            and len(layers[0][1]) <= _MOST_COMPILED_CLASSES
+            and recipe.is_full_batch(samples)
+            and self._uses_gram(samples, layers)
+        )
 
-    def _data(self, group: Group, layers: list[Layer]) -> GroupData:
+    def _data(self, group: Group, job: DenseJob, layers: list[Layer]) -> "GroupData | LogisticGroup":
         if group in self._kept:
             return self._kept[group]
-        inputs, labels = self._recipe.data(
-            np.stack([self._recipe.partition.rows(device) for device in group])
-        )
-        use_gram = self._uses_gram(labels.shape[1], layers)
-        data = GroupData.of(inputs.flatten(2), labels, len(layers[-1][1]), self._recipe.train.loss, use_gram)
-        if self._uses_panels(labels.shape[1], layers):
-            from fl_sim._learning._kernels._panels import Panels  # loads numba
+        recipe = self._recipe
+        rows = np.stack([recipe.partition.rows(device) for device in group])
+        data: GroupData | LogisticGroup
+        if self._is_logistic(rows.shape[1], job, layers):
+            from fl_sim._learning._training import _logistic  # loads numba
 
-            data = replace(data, gram=Panels(cast(torch.Tensor, data.gram)))
+            data = _logistic.LogisticGroup(recipe.examples, rows)
+        else:
+            inputs, labels = recipe.data(rows)
+            use_gram = self._uses_gram(rows.shape[1], layers)
+            data = GroupData.of(inputs.flatten(2), labels, len(layers[-1][1]), recipe.train.loss, use_gram)
         if self._keeps_data:
             self._kept[group] = data
         return data

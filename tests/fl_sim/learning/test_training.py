@@ -49,8 +49,6 @@ def textbook_sgd(experiment, device, mu):
         ({"data.size-spread": 0.5}, 0.5),
         ({"train.batch-size": 16}, 0.0),
         ({"train.batch-size": 16}, 0.5),
-        # The logistic model's Gram matrix is then kept in panels, of which the last overlaps.
-        ({"data.samples-per-device": 131}, 0.5),
         # With one pass, the Gram matrix does not pay.
         ({"train.local-iterations": 1}, 0.0),
         ({"train.local-iterations": 1, "train.batch-size": 16}, 0.5),
