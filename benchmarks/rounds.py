@@ -55,7 +55,7 @@ USERS_MODELS = [
             "train.learning-rate": 1e-4,
             # The peers do not test, and testing on 10,000 images would be a third of our round.
             "data.validation-samples": 256,
-            "rounds": 4,
+            "rounds": 3,
         },
     )
 ]

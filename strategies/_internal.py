@@ -1,6 +1,6 @@
 """The one door to this package's private code, for `fl_sim`. It may change in any release.
 
-The simulator trains through the public wrapper and mod. It comes here to draw, read and write as they do.
+The simulator comes here to draw, read and write as the public wrapper and mod do, and for direct rounds.
 """
 
 from strategies._cell import _keyed_random

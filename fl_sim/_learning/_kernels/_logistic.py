@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
+from numba.extending import overload
 from numpy.typing import NDArray
 
 from fl_sim._learning._kernels._vectors import (
@@ -51,7 +51,6 @@ def from_panels(panels: Values, columns: int) -> Values:
     return matrices.reshape(*matrices.shape[:-2], -1)[..., :columns]
 
 
-@register_jitable(inline="always")  # so that `classes` is a constant
 def _add_product(totals: Values, left: Values, right: NDArray[Any], classes: int) -> None:
     for block in range(len(totals)):
         sums = load_several(totals, block * classes * LANES, classes, LANES)
@@ -60,6 +59,10 @@ def _add_product(totals: Values, left: Values, right: NDArray[Any], classes: int
                 row = load(right, ((block * len(left) + inner) * LANES + lane) * LANES, LANES)
                 sums = each_plus_scaled(sums, row, left, inner * classes * LANES + lane)
         store_several(totals, block * classes * LANES, sums)
+
+
+# Compiled for each value of `classes`.
+overload(_add_product, strict=False, prefer_literal=True)(lambda *types: _add_product)
 
 
 @cache

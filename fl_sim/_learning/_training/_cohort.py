@@ -14,6 +14,7 @@ from fl_sim._base._workers import CAN_FORK, Workers
 from fl_sim._data._partition import has_class_labels
 from fl_sim._learning._kernels._chain import Chain, ModelChain
 from fl_sim._learning._kernels._replay import quickest_forward
+from fl_sim._learning._kernels._small_maps import use_products_on_small_maps
 from fl_sim._learning._model_state import hidden_state
 from fl_sim._learning._models import Weights, explained_model_errors
 from fl_sim._learning._objective import ELEMENTWISE_LOSSES
@@ -41,7 +42,9 @@ class Cohort:
 
     @cached_property
     def _scratch(self) -> nn.Module:
-        return copy.deepcopy(self._model)
+        model = copy.deepcopy(self._model)
+        use_products_on_small_maps(model)
+        return model
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -1,4 +1,4 @@
-"""The in-process engine. It trains a round's devices together, and each then replies through the mod."""
+"""The in-process engine. It trains a round's devices together, and answers any message through the mod."""
 
 from functools import partial
 

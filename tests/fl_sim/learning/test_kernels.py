@@ -13,6 +13,7 @@ from torch.nn import functional
 from fl_sim._base._own._given import name_for
 from fl_sim._base._seeding import seeded_globals
 from fl_sim._learning._kernels._chain import chain_of
+from fl_sim._learning._kernels._small_maps import use_products_on_small_maps
 from fl_sim._learning._training import _cohort
 from fl_sim._learning._training._autograd import train_device
 from fl_sim._settings._settings_io import load_settings
@@ -104,6 +105,33 @@ def test_the_dense_kernel_knows_every_built_in_loss(loss):
 )
 def test_other_chains_of_layers_train_as_written(make_model):
     assert assert_trains_as_written(make_model, {}) == "chain"
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "is_product"),
+    [
+        ((1, 1), {"kernel_size": 3, "padding": 1}, True),
+        ((2, 2), {"kernel_size": 3, "padding": 1, "stride": 2, "bias": False}, True),
+        ((4, 2), {"kernel_size": (3, 2), "stride": 2}, True),
+        ((2, 2), {"kernel_size": 3, "padding": 1}, True),
+        ((3, 1), {"kernel_size": (3, 5), "padding": (1, 2)}, True),
+        ((3, 3), {"kernel_size": 3, "padding": 1}, False),
+        ((2, 2), {"kernel_size": 3, "padding": 1, "padding_mode": "circular"}, False),
+        ((2, 2), {"kernel_size": 3, "padding": 2, "dilation": 2}, False),
+    ],
+)
+def test_a_convolution_on_a_small_map_keeps_its_outputs_and_gradients(size, options, is_product):
+    torch.manual_seed(0)
+    plain, inputs = nn.Conv2d(128, 160, **options), torch.randn(3, 128, *size, requires_grad=True)
+    use_products_on_small_maps(quick := copy.deepcopy(plain))
+    found, expected = quick(inputs), plain(inputs)
+    assert ("Convolution" not in found.grad_fn.name()) == is_product and found.is_contiguous()
+    torch.testing.assert_close(found, expected)
+    errors = torch.randn_like(expected)
+    torch.testing.assert_close(
+        torch.autograd.grad(found, [inputs, *quick.parameters()], errors),
+        torch.autograd.grad(expected, [inputs, *plain.parameters()], errors),
+    )
 
 
 def hooked():
