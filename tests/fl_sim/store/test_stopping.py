@@ -8,7 +8,7 @@ from fl_sim._base._errors import UserError
 from fl_sim._simulation._replay import NeedsTrainingError
 from fl_sim._simulation._reprice import reprice
 from fl_sim._simulation._runner import continue_run, reopen_run
-from tests.fl_sim.store.test_format_1 import STORED
+from tests.fl_sim.store.test_released_formats import FORMAT_1
 from tests.fl_sim.training import SMALL, assert_identical, summary, table, train
 
 # These accuracies touch the target, lose it and then hold it.
@@ -61,6 +61,6 @@ def test_repricing_keeps_the_hold(scripted, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*other versions of")
 def test_the_rounds_before_a_format_1_checkpoint_count(tmp_path):
-    folder = shutil.copytree(STORED / "interrupted", tmp_path / "run")
+    folder = shutil.copytree(FORMAT_1 / "interrupted", tmp_path / "run")
     resume(folder, {"stop.accuracy": 0.01, "stop.hold-rounds": 4})
     assert len(table(folder, "rounds")) == 4
