@@ -1,6 +1,6 @@
 """Run folders of each format version, which every later release must open. Never regenerate or edit them.
 
-Each version has the same run twice, of 6 rounds. One was killed after its third checkpoint, in the middle of a row.
+Each has one run of 6 rounds, twice. One copy was killed after its third checkpoint, in the middle of a row.
 """
 
 import shutil
