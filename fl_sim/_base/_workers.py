@@ -21,6 +21,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from fl_sim._base._errors import RunWarning, WorkerError
+from fl_sim._base._forking import fork
 from fl_sim._base._own._values import decoded, encoded
 from fl_sim._base._processes import end_descendants, end_with_parent
 
@@ -137,9 +138,7 @@ class Workers:
     def _start(self, results: Callable[[], Iterator[Any]], before: Mapping[Any, object]) -> None:
         file, parent_id = os.fdopen(os.memfd_create("results"), "r+b"), os.getpid()
         done, tell = os.pipe()
-        # Python warns of our other threads. The copy leaves their locks alone.
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            process_id = os.fork()
+        process_id = fork()
         if not process_id:
             self._serve(results, before, file, tell, parent_id)
         os.close(tell)

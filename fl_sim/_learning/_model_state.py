@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from torch import nn
+import numpy as np
+from torch import Tensor, nn
 
 from fl_sim._base._own._memory import Place
 from fl_sim._base._own._namespaces import Explorer
@@ -10,6 +11,7 @@ from fl_sim._base._own._part import OwnPart
 from fl_sim._base._own._values import Digest, digest
 
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
+_PLAIN_DATA = (int, float, str, tuple, list, dict, set, np.ndarray, np.generic)
 
 HiddenState = dict[Place, Digest | None]
 
@@ -29,4 +31,16 @@ def hidden_state(model: nn.Module, parts: Iterable[OwnPart] = ()) -> HiddenState
                 if not (name == "training" or id(value) in weights or explorer.has_namespaces(value)):
                     found = digest(value)
                     state[space.label, name] = None if found and found.is_live else found
+    return _settings_of_layers(model) | state
+
+
+def _settings_of_layers(model: nn.Module) -> HiddenState:
+    """Users' code may also change what a library's layer holds, such as the rate of a dropout."""
+    usual, state = vars(nn.Module()), HiddenState()
+    for path, layer in model.named_modules(prefix="model"):
+        # A hook such as weight_norm's computes its tensor afresh for each call.
+        kinds = _PLAIN_DATA if layer._forward_pre_hooks else (*_PLAIN_DATA, Tensor)
+        for name, value in vars(layer).items():
+            if name not in usual and "_flat_weight" not in name and isinstance(value, kinds):
+                state[path, name] = digest(value)
     return state

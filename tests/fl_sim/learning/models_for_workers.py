@@ -2,6 +2,7 @@
 
 import os
 import signal
+import tempfile
 import time
 from pathlib import Path
 
@@ -37,6 +38,42 @@ class CountsItsSteps(Residual):
     def forward(self, inputs):
         self.steps += self.training
         return super().forward(inputs) * (1 + self.steps / 100)
+
+
+class RaisesItsDropout(Residual):
+    def forward(self, inputs):
+        self.dropout.p += 0.002 * self.training
+        return super().forward(inputs)
+
+
+class TakesTwoThreads(Residual):
+    def forward(self, inputs):
+        torch.set_num_threads(2)
+        torch.ones(1_000_000).sum()
+        torch.set_num_threads(1)
+        return super().forward(inputs)
+
+
+class RecordsInAFile(torch.utils.data.Dataset):
+    """Its pause lets another process move a position that they share."""
+
+    def __init__(self):
+        self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        self.file.write(torch.randn(240, 4).numpy().tobytes())
+
+    def __len__(self):
+        return 240
+
+    def __getitem__(self, index):
+        self.file.seek(16 * index)
+        time.sleep(1e-4)
+        return torch.frombuffer(bytearray(self.file.read(16)), dtype=torch.float32) + torch.rand(
+            1
+        ), index % 10
+
+
+def records_in_a_file():
+    return RecordsInAFile(), (torch.randn(10, 4), torch.arange(10))
 
 
 class FailsInWorkers(Residual):

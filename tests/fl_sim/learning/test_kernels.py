@@ -140,6 +140,12 @@ def hooked():
     return model
 
 
+def with_a_rising_dropout():
+    model = dense(nn.Dropout(0.1))
+    model.register_forward_hook(lambda whole, *_: setattr(whole[2], "p", whole[2].p + 0.01))
+    return model
+
+
 def with_a_gradient_hook():
     model = dense(nn.ReLU())
     model[3].register_full_backward_hook(lambda layer, errors, _: (-errors[0],))
@@ -155,6 +161,7 @@ def with_a_gradient_hook():
         lambda: Written(lambda model, x: model.b(model.a(x).relu() if len(x) > 1 else model.a(x))),
         lambda: Written(lambda model, x: model.b(model.a(x).relu() if random.random() < 2 else model.a(x))),
         hooked,
+        with_a_rising_dropout,
         with_a_gradient_hook,
     ],
 )

@@ -33,12 +33,14 @@ def workers_for_tasks_of_any_length(monkeypatch):
         {},
         {"train.optimizer": "adam", "aggregation.name": "fedprox", "compression.keep-fraction": 0.5},
         {"train.function": "tests.fl_sim.own_parts:random_steps"},
+        {"model.name": f"{MODELS}:TakesTwoThreads"},
+        {"data.name": f"{MODELS}:records_in_a_file"},
         {"data.name": "tests.fl_sim.users_module:augmented_users", "data.samples-per-device": ""},
     ],
 )
 def test_a_model_that_draws_gives_one_run_on_any_number_of_cores(tmp_path, capsys, more):
     settings = SETTINGS | {"model.name": f"{MODELS}:Residual"} | more
-    if "data.name" in more:
+    if "data.samples-per-device" in more:
         del settings["fleet.devices"]
     alone = train(tmp_path / "1", settings)
     assert "in a worker" not in capsys.readouterr().out
@@ -54,7 +56,12 @@ def test_built_in_models_give_one_run_on_any_number_of_cores(tmp_path, model):
 
 
 @pytest.mark.parametrize(
-    ("model", "cause"), [("CountsItsSteps", "your code changes model.steps"), ("FailsInWorkers", "not here")]
+    ("model", "cause"),
+    [
+        ("CountsItsSteps", "your code changes model.steps"),
+        ("RaisesItsDropout", "model.dropout.p"),
+        ("FailsInWorkers", "not here"),
+    ],
 )
 def test_a_model_that_workers_would_get_wrong_trains_on_one_core(tmp_path, model, cause):
     settings = SETTINGS | {"model.name": f"{MODELS}:{model}"}
