@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from safetensors.numpy import load_file
 
-from fl_sim._learning._kernels._products import linear
 from fl_sim._learning._training._cohort import Cohort, one_torch_thread
 from fl_sim._settings._settings_io import load_settings
 from fl_sim._simulation._experiment import Experiment
@@ -115,7 +114,7 @@ def contest(data_dir: Path, settings: dict) -> Iterator[Contest]:
         recipe, model = held.experiment.recipe, held.experiment.settings.model.name
         batch = recipe.batch_size or "full"
         print(f"{model}, {len(held.experiment.fleet)} x {recipe.samples(0)}, batch {batch}")
-        kernel_share(held.experiment)
+        print(f"  our training alone: {_training_seconds(held.experiment):.3f} s")
         yield held
 
 
@@ -135,29 +134,17 @@ def _export(experiment: Experiment, folder: Path) -> None:
     np.savez(folder / "start.npz", *experiment.initial_weights.values())
 
 
-def _best_seconds(work, repeats: int = 5) -> float:
-    times_s = []
-    for _ in range(repeats):
-        start_s = time.perf_counter()
-        work()
-        times_s.append(time.perf_counter() - start_s)
-    return min(times_s)
-
-
-def kernel_share(experiment: Experiment) -> None:
-    """Local training alone, in the FLOPs of plain SGD, against the quickest large matrix product."""
-    square, devices = torch.randn(2048, 2048), list(range(len(experiment.fleet)))
-    peak = 2 * 2048**3 / min(_best_seconds(lambda f=f: f(square, square)) for f in (torch.mm, linear))
+def _training_seconds(experiment: Experiment) -> float:
+    """Local training alone, at the best of three tries."""
+    shares, times_s = dict.fromkeys(range(len(experiment.fleet)), 1 / len(experiment.fleet)), []
     with one_torch_thread() as threads:
         cohort = Cohort(experiment.settings.model.name, experiment.model, experiment.recipe, threads)
-        shares = dict.fromkeys(devices, 1 / len(devices))
-        seconds = _best_seconds(lambda: cohort.train_for_mean(experiment.initial_weights, shares, 1, 0.0), 3)
+        for _ in range(3):
+            start_s = time.perf_counter()
+            cohort.train_for_mean(experiment.initial_weights, shares, 1, 0.0)
+            times_s.append(time.perf_counter() - start_s)
         cohort.close()
-    recipe = experiment.recipe
-    speed = (
-        experiment.work.flops_per_sample * recipe.partition.sizes.sum() * recipe.local_iterations / seconds
-    )
-    print(f"  kernel: {seconds:.4f} s, {speed / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, {speed / peak:.0%}")
+    return min(times_s)
 
 
 def logistic(data_dir: Path, pfl_python: str | None) -> None:
