@@ -37,12 +37,12 @@ sys.exit(subprocess.run(["fl-sim", "resume", folder]).returncode)
 
 
 def test_flwr_run_on_fewer_nodes_than_devices_gives_the_ledger_of_rounds_without_messages(tmp_path):
-    settings = WITHOUT_MESSAGES | {"rounds": 4, "aggregation.name": "fedprox"}
+    settings = WITHOUT_MESSAGES | {"aggregation.name": "fedprox"}
     del settings["aggregation.server-learning-rate"]
     pairs = settings | {"out": str(tmp_path / "flower")}
     run_config = " ".join(f"{key}={json.dumps(value)}" for key, value in pairs.items())
     result = run_isolated(["flwr", "run", ".", "--stream", "--run-config", run_config], tmp_path / "home")
-    assert "Ended after round 4" in result.stdout, result.stdout
+    assert "Ended after round 8" in result.stdout, result.stdout
     assert {"ok", "polled", "late"} <= set(table(tmp_path / "flower", "devices").status)
     assert_same_ledger_and_close_weights(tmp_path / "flower", train(tmp_path / "local", settings))
 

@@ -14,6 +14,7 @@ from fl_sim._base._errors import RunWarning, UserError
 from fl_sim._base._own._given import name_for
 from fl_sim._base._own._memory import Memory, Saved
 from fl_sim._base._own._part import forget_earlier_runs
+from fl_sim._learning._training._cohort import one_torch_thread
 from fl_sim._simulation._engines._local import LocalGrid
 from fl_sim._simulation._reprice import reprice
 from fl_sim._simulation._rounds import run_rounds
@@ -72,7 +73,7 @@ def afresh(action, *arguments):
 
 def resume(folder, rounds):
     experiment = reopen_run(folder, {"rounds": rounds})
-    with closing(LocalGrid(experiment, 1)) as grid:
+    with one_torch_thread(), closing(LocalGrid(experiment, 1)) as grid:
         run_rounds(folder, experiment, grid, lambda row: None)
     return folder
 

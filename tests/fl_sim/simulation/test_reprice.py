@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from fl_sim._base._errors import RunWarning, UserError
+from fl_sim._learning._training._cohort import one_torch_thread
 from fl_sim._simulation._engines._local import LocalGrid
 from fl_sim._simulation._replay import NeedsTrainingError
 from fl_sim._simulation._reprice import reprice
@@ -138,7 +139,7 @@ def test_a_repriced_run_extends_like_a_fresh_one(trained, tmp_path):
     change = {"allocation.energy-weight": 0.2, "fleet.battery-j": 1}
     repriced = reprice(trained(SPARSE), change | {"out": tmp_path / "repriced"})
     experiment = reopen_run(repriced, {"rounds": 5})
-    with closing(LocalGrid(experiment, 1)) as grid:
+    with one_torch_thread(), closing(LocalGrid(experiment, 1)) as grid:
         run_rounds(repriced, experiment, grid, lambda row: None)
     fresh = train(tmp_path / "fresh", SPARSE | change | {"rounds": 5})
     for name in ("rounds.csv", "devices.csv", "model.safetensors"):

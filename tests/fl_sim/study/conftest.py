@@ -36,7 +36,7 @@ def workers(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("fl_sim._study._command.LocalWorkers", lambda jobs: here)
     # Drawing would take most of the time, and one job's threads would outlast the test.
-    for module in ("_report", "_study._command"):
+    for module in ("_report._write", "_study._command"):
         monkeypatch.setattr(f"fl_sim.{module}.write_report", lambda _, out: (out / "report.html").touch())
     monkeypatch.setattr("torch.set_num_threads", lambda threads: None)
     return here
