@@ -1,8 +1,10 @@
 """End child processes with all that they started, however their parent ends."""
 
+import json
 import os
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 import psutil
@@ -26,6 +28,19 @@ def end_with_parent(parent_id: int) -> None:
         os._exit(0)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def serve_parent(parent_id: int) -> Callable[[object], None]:
+    """End with it, and give a function that answers it in a line of JSON on the standard output."""
+    answers = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # a user's code may print
+    end_with_parent(parent_id)
+
+    def tell(answer: object) -> None:
+        with suppress(BrokenPipeError):
+            print(json.dumps(answer), file=answers)
+
+    return tell
 
 
 def end_descendants(process_id: int) -> None:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from fl_sim._base._errors import RunWarning
-from fl_sim._base._processes import end_with_parent, usable_cores
+from fl_sim._base._processes import serve_parent, usable_cores
 from fl_sim._report._run_report import draw_run_report
 
 
@@ -74,18 +74,16 @@ class SecondProcess:
 
 def _serve() -> None:
     gc.disable()
-    answers = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)
-    end_with_parent(int(sys.argv[1]))
+    tell = serve_parent(int(sys.argv[1]))
 
-    def tell(answer: object) -> bool:
-        print(json.dumps(answer), file=answers)
+    def pass_on(_: object) -> bool:
+        tell("compiling")
         return False  # as a filter, it keeps the notice out of this process's log
 
     from allocator import Problem, solve
     from allocator._internal import COMPILE_LOG, entry_point  # noqa: F401 (loads numba while we wait)
 
-    COMPILE_LOG.addFilter(lambda record: tell("compiling"))
+    COMPILE_LOG.addFilter(pass_on)
     method, hardware = json.loads(input())
     if method == "optimal":
         solve(Problem(gain=[1e-10], cycles=1e8, payload_bits=1e5, base_w=0.0 if hardware == "paper" else 1.0))

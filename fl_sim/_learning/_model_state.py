@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from fl_sim._base._own._memory import Place
-from fl_sim._base._own._namespaces import Explorer
+from fl_sim._base._own._namespaces import Explorer, added_attributes
 from fl_sim._base._own._part import OwnPart
 from fl_sim._base._own._values import Digest, digest
 
@@ -36,11 +36,11 @@ def hidden_state(model: nn.Module, parts: Iterable[OwnPart] = ()) -> HiddenState
 
 def _settings_of_layers(model: nn.Module) -> HiddenState:
     """Users' code may also change what a library's layer holds, such as the rate of a dropout."""
-    usual, state = vars(nn.Module()), HiddenState()
+    state = HiddenState()
     for path, layer in model.named_modules(prefix="model"):
         # A hook such as weight_norm's computes its tensor afresh for each call.
         kinds = _PLAIN_DATA if layer._forward_pre_hooks else (*_PLAIN_DATA, Tensor)
-        for name, value in vars(layer).items():
-            if name not in usual and "_flat_weight" not in name and isinstance(value, kinds):
+        for name, value in added_attributes(layer).items():
+            if isinstance(value, kinds):
                 state[path, name] = digest(value)
     return state

@@ -1,14 +1,11 @@
 """The process that runs Flower's runtime for `engine = "flower"`. `_flower_process` starts it."""
 
-import json
-import os
 import sys
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fl_sim._base._processes import end_with_parent
+from fl_sim._base._processes import serve_parent
 
 # Flower polls each node ten times a second, so more nodes than this only cost time.
 _MAX_NODES = 1000
@@ -16,13 +13,10 @@ _MAX_NODES = 1000
 
 def _serve() -> None:
     folder = Path(sys.argv[2])
-    reports = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)
-    end_with_parent(int(sys.argv[1]))
+    answer = serve_parent(int(sys.argv[1]))
 
     def tell(kind: str, content: Any = None) -> None:
-        with suppress(BrokenPipeError):
-            print(json.dumps([kind, content]), file=reports)
+        answer([kind, content])
 
     from flwr.app import Context
     from flwr.serverapp import Grid, ServerApp

@@ -11,7 +11,7 @@ import threading
 from contextlib import suppress
 from dataclasses import asdict
 
-from fl_sim._base._processes import end_descendants, end_with_parent, usable_cores
+from fl_sim._base._processes import end_descendants, serve_parent, usable_cores
 from fl_sim._study._job import Job, OnProgress, Outcome, do_job
 
 Process = subprocess.Popen[str]
@@ -85,14 +85,7 @@ def _end(process: Process) -> int:
 
 
 def _serve() -> None:
-    answers = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)  # a user's code may print
-    end_with_parent(int(sys.argv[1]))
-
-    def tell(answer: object) -> None:
-        with suppress(BrokenPipeError):
-            print(json.dumps(answer), file=answers)
-
+    tell = serve_parent(int(sys.argv[1]))
     for line in os.fdopen(os.dup(0)):
         tell(asdict(do_job(Job(**json.loads(line)), tell)))
 

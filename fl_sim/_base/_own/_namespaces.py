@@ -94,11 +94,7 @@ class Explorer:
 
     def _of_network(self, network: Any) -> dict[str, Any]:
         """Its tensors and layers, and what the user's own class adds to those."""
-        added = {}
-        if self._is_users(type(network).__module__):
-            usual = vars(sys.modules["torch"].nn.Module())
-            # A recurrent layer keeps a second list of its parameters.
-            added = {k: v for k, v in vars(network).items() if k not in usual and "_flat_weight" not in k}
+        added = added_attributes(network) if self._is_users(type(network).__module__) else {}
         return {
             "training": network.training,
             **network._parameters,
@@ -136,6 +132,13 @@ class Explorer:
             return True
         file = getattr(sys.modules[module], "__file__", None)
         return file is not None and not _is_library(file)
+
+
+def added_attributes(network: Any) -> dict[str, Any]:
+    """Those that not every torch module has."""
+    usual = vars(sys.modules["torch"].nn.Module())
+    # A recurrent layer keeps a second list of its parameters.
+    return {k: v for k, v in vars(network).items() if k not in usual and "_flat_weight" not in k}
 
 
 def is_torch(thing: Any, kind: str) -> bool:
