@@ -65,7 +65,8 @@ class Task:
         name, _, own = self.recipe["model"].partition(":")
         model = {"LeNet": LeNet, "resnet18": resnet18}[own]() if own else nn.Sequential(*_layers(name))
         model.load_state_dict(dict(zip(model.state_dict(), self.start, strict=True)))
-        return model
+        # This layout speeds up the small convolutional models, and does nothing for the ResNet.
+        return model if own == "resnet18" else model.to(memory_format=torch.channels_last)
 
     @cached_property
     def scratch_model(self) -> nn.Module:
