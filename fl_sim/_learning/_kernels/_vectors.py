@@ -58,6 +58,11 @@ def _addresses(context: Any, builder: Any, kind: Any, given: Any, count: int, la
     return [builder.gep(first, [_INDEX(number)]) for number in range(count)]
 
 
+def _addresses_at(context: Any, builder: Any, kind: Any, given: Any, lanes: int) -> list[Any]:
+    starts = (builder.add(given[1], offset) for offset in unpack_tuple(builder, given[2]))
+    return [_address(context, builder, kind, given[0], start, lanes) for start in starts]
+
+
 def _multiply_add(builder: Any, total: Any, vector: Any, scale: Any) -> Any:
     kind = total.type
     fused = get_or_insert_function(
@@ -155,6 +160,38 @@ def _each_plus_scaled(_: Any, totals: Any, vector: Any, scales: Any, start: Any)
     return totals(totals, vector, scales, types.int64), emit
 
 
+def _load_at(_: Any, values: Any, start: Any, offsets: Any, lanes: Any) -> Any:
+    """A tuple of vectors, one from each offset after `start`."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vectors = types.UniTuple(_Vector(lanes.literal_value), len(offsets))
+
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        places = _addresses_at(context, builder, values, given, vectors.dtype.lanes)
+        return context.make_tuple(builder, vectors, [builder.load(place, align=4) for place in places])
+
+    return vectors(values, types.int64, offsets, lanes), emit
+
+
+def _store_at(_: Any, values: Any, start: Any, offsets: Any, vectors: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        places = _addresses_at(context, builder, values, given, vectors.dtype.lanes)
+        for vector, place in zip(unpack_tuple(builder, given[3]), places, strict=True):
+            builder.store(vector, place, align=4)
+
+    return types.void(values, types.int64, offsets, vectors), emit
+
+
+def _all_plus_scaled(_: Any, totals: Any, vectors: Any, scale: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        pairs = zip(unpack_tuple(builder, given[0]), unpack_tuple(builder, given[1]), strict=True)
+        return context.make_tuple(
+            builder, totals, [_multiply_add(builder, *pair, given[2]) for pair in pairs]
+        )
+
+    return totals(totals, vectors, types.float32), emit
+
+
 def _softmax(_: Any, vectors: Any) -> Any:
     """Across a tuple of vectors, for each lane."""
 
@@ -191,5 +228,8 @@ plus_scaled: Any = intrinsic(_plus_scaled)
 load_several: Any = intrinsic(prefer_literal=True)(_load_several)
 store_several: Any = intrinsic(_store_several)
 each_plus_scaled: Any = intrinsic(_each_plus_scaled)
+load_at: Any = intrinsic(prefer_literal=True)(_load_at)
+store_at: Any = intrinsic(_store_at)
+all_plus_scaled: Any = intrinsic(_all_plus_scaled)
 softmax: Any = intrinsic(_softmax)
 store_largest: Any = intrinsic(_store_largest)

@@ -19,6 +19,11 @@ from fl_sim._learning._model_state import hidden_state
 from fl_sim._learning._models import Weights, explained_model_errors
 from fl_sim._learning._objective import ELEMENTWISE_LOSSES
 from fl_sim._learning._training._autograd import train_device
+from fl_sim._learning._training._convolutional import (
+    ConvolutionalNetwork,
+    convolutional_network,
+    train_convolutional,
+)
 from fl_sim._learning._training._dense_cohort import DenseCohort, DenseJob
 from fl_sim._learning._training._dense_layers import DenseLayer, dense_layers
 from fl_sim._learning._training._recipe import Recipe, Update
@@ -79,9 +84,11 @@ class Cohort:
     def _train_each(
         self, chain: Chain | None, weights: Weights, devices: Sequence[int], server_round: int, mu: float
     ) -> dict[int, Update]:
-        recipe = self._recipe
+        recipe, network = self._recipe, self._convolutional_network(chain, weights)
 
         def train_one(device: int, model: nn.Module) -> Update:
+            if network:
+                return train_convolutional(network, recipe, weights, server_round, device, mu)
             forward = quickest_forward(model, chain)
             return train_device(model, recipe, weights, server_round, device, mu, forward)
 
@@ -102,14 +109,23 @@ class Cohort:
         return dict(zip(devices, updates, strict=True))
 
     def _dense_network(self, chain: Chain | None, weights: Weights) -> list[DenseLayer] | None:
+        if chain is None or self._needs_autograd(weights):
+            return None
+        return dense_layers(chain, weights.keys(), self._recipe.train.loss)
+
+    def _convolutional_network(self, chain: Chain | None, weights: Weights) -> ConvolutionalNetwork | None:
+        if chain is None or self._needs_autograd(weights) or self._recipe.torch_device.type != "cpu":
+            return None
+        return convolutional_network(chain, weights.keys(), self._recipe.train.loss)
+
+    def _needs_autograd(self, weights: Weights) -> bool:
+        """Whatever the layers are."""
         recipe, loss = self._recipe, self._recipe.train.loss
         knows_loss = loss in ELEMENTWISE_LOSSES or (
             loss == "cross-entropy" and has_class_labels(recipe.examples.labels)
         )
         trainable = {name for name, parameter in self._model.named_parameters() if parameter.requires_grad}
-        if chain is None or recipe.examples.redraw or not knows_loss or trainable != weights.keys():
-            return None
-        return dense_layers(chain, trainable, loss)
+        return bool(recipe.examples.redraw) or not knows_loss or trainable != weights.keys()
 
 
 def thread_pool(threads: int) -> ThreadPoolExecutor:

@@ -34,20 +34,25 @@ class GroupData:
     @classmethod
     def of(cls, inputs: Tensor, labels: Tensor, outputs: int, loss: str, use_gram: bool) -> "GroupData":
         """From inputs of (device, sample, feature) and labels of (device, sample, ...)."""
-        devices, samples = labels.shape[:2]
-        if loss == "cross-entropy":
-            targets = inputs.new_zeros(devices, outputs, samples).scatter_(1, labels[:, None], 1.0)
-        else:
-            targets = labels.to(inputs.dtype).reshape(devices, samples, outputs).mT.contiguous()
-        return cls(inputs, targets, product(inputs, inputs.mT).add_(1.0) if use_gram else None)
+        gram = product(inputs, inputs.mT).add_(1.0) if use_gram else None
+        return cls(inputs, targets_of(labels, outputs, loss), gram)
 
 
-class _Dense:
+def targets_of(labels: Tensor, outputs: int, loss: str) -> Tensor:
+    """In the shape of the last layer's outputs, from labels of (device, sample, ...)."""
+    devices, samples = labels.shape[:2]
+    if loss == "cross-entropy":
+        zeros = labels.new_zeros(devices, outputs, samples, dtype=torch.float32)
+        return zeros.scatter_(1, labels[:, None], 1.0)
+    return labels.float().reshape(devices, samples, outputs).mT.contiguous()
+
+
+class Dense:
     """A layer with a copy of its weights for each device."""
 
     def __init__(self, start: Layer, devices: int) -> None:
         self._start = start[0], start[1][:, None]
-        self.weight, self.bias = (tensor.repeat(devices, 1, 1) for tensor in self._start)
+        self.weight, self.bias = self.tensors = [tensor.repeat(devices, 1, 1) for tensor in self._start]
 
     def forward(self, inputs: Tensor) -> Tensor:
         self._inputs = inputs
@@ -64,7 +69,7 @@ class _Dense:
         """For an optimiser, which works on each value alone and so on all devices at once."""
         error = error / error.shape[2]
         gradients = product(error, self._inputs.mT), error.sum(2, keepdim=True)
-        for tensor, gradient, start in zip((self.weight, self.bias), gradients, self._start, strict=True):
+        for tensor, gradient, start in zip(self.tensors, gradients, self._start, strict=True):
             tensor.grad = gradient.add_(tensor - start, alpha=proximal_mu) if proximal_mu else gradient
 
     def result(self) -> Layer:
@@ -73,12 +78,12 @@ class _Dense:
     def mean_change(self, shares: Tensor) -> Layer:
         weight, bias = (
             torch.tensordot(shares, _counted(now - start, shares), 1)
-            for now, start in zip((self.weight, self.bias), self._start, strict=True)
+            for now, start in zip(self.tensors, self._start, strict=True)
         )
         return weight, bias[:, 0]
 
 
-class _PlainFirst(_Dense):
+class _PlainFirst(Dense):
     def __init__(self, start: Layer, data: GroupData) -> None:
         super().__init__(start, len(data.inputs))
         self._data = data
@@ -143,7 +148,34 @@ def train_group(
     proximal_mu: float,
 ) -> tuple[list[TrainedLayer], Tensor]:
     """The trained layers, and each device's loss in the first pass."""
-    devices, _, samples = data.targets.shape
+    first = (
+        _PlainFirst(layers[0], data) if data.gram is None else _GramFirst(layers[0], data.inputs, data.gram)
+    )
+    later = [Dense(layer, len(group)) for layer in layers[1:]]
+    loss = train_layers(first, later, activations, group, data.targets, recipe, server_round, proximal_mu)
+    return [first, *later], loss
+
+
+class FirstLayer(Protocol):
+    """It holds the samples. For an optimiser, it also needs `tensors` and `set_gradients` as `Dense` has."""
+
+    def outputs(self, batch: Tensor | None) -> Tensor: ...
+
+    def step(self, error: Tensor, rate: float, pull: float) -> None: ...
+
+
+def train_layers(
+    first: FirstLayer,
+    later: Sequence[Dense],
+    activations: Sequence[Sequence[Link]],
+    group: Sequence[int],
+    all_targets: Tensor,
+    recipe: Recipe,
+    server_round: int,
+    proximal_mu: float,
+) -> Tensor:
+    """In place. Gives each device's loss in the first pass."""
+    devices, _, samples = all_targets.shape
     orders = None
     if not recipe.is_full_batch(samples):
         orders = torch.stack([recipe.orders(server_round, device) for device in group])
@@ -152,15 +184,10 @@ def train_group(
         torch.Generator().manual_seed(_keyed_random.key(recipe.seed, "training", server_round, device))
         for device in (group if has_dropout else ())
     ]
-    first = (
-        _PlainFirst(layers[0], data) if data.gram is None else _GramFirst(layers[0], data.inputs, data.gram)
-    )
-    later = [_Dense(layer, devices) for layer in layers[1:]]
     learning_rate, optimizer = recipe.learning_rate_in(server_round), None
     if not recipe.train.is_plain_sgd:
-        assert isinstance(first, _Dense)
-        tensors = [tensor for layer in (first, *later) for tensor in (layer.weight, layer.bias)]
-        optimizer = recipe.optimizer(tensors, server_round)
+        layers: list[Any] = [first, *later]
+        optimizer = recipe.optimizer([tensor for layer in layers for tensor in layer.tensors], server_round)
 
     def step(layer: Any, error: Tensor) -> None:
         if optimizer is None:
@@ -168,7 +195,7 @@ def train_group(
         else:
             layer.set_gradients(error, proximal_mu)
 
-    loss, passes = data.inputs.new_zeros(devices), recipe.batch_sizes(samples)
+    loss, passes = all_targets.new_zeros(devices), recipe.batch_sizes(samples)
     for iteration, sizes in enumerate(passes):
         for batch in [None] if orders is None else orders[:, iteration, : sum(sizes)].split(sizes, dim=1):
             outputs, ways_back = first.outputs(batch), list[list[Backward]]()
@@ -178,7 +205,7 @@ def train_group(
                 for link in links:
                     outputs, backward = activate(link, outputs, generators)
                     ways_back[-1].insert(0, backward)
-            targets = _columns(data.targets, batch)
+            targets = _columns(all_targets, batch)
             if iteration == 0:
                 loss += summed_loss(recipe.train.loss, outputs, targets)
             error = loss_gradient(recipe.train.loss, outputs, targets)
@@ -190,7 +217,7 @@ def train_group(
             step(first, _through(ways_back.pop(), error))
             if optimizer is not None:
                 optimizer.step()
-    return [first, *later], loss / sum(passes[0])
+    return loss / sum(passes[0])
 
 
 def _through(ways_back: list[Backward], error: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch.nn import functional
 from fl_sim._base._own._given import name_for
 from fl_sim._base._seeding import seeded_globals
 from fl_sim._learning._kernels._chain import chain_of
+from fl_sim._learning._kernels._conv_pool import conv_pool_relu
 from fl_sim._learning._kernels._small_maps import use_products_on_small_maps
 from fl_sim._learning._training import _cohort
 from fl_sim._learning._training._autograd import train_device
@@ -63,6 +64,8 @@ def assert_trains_as_written(make_model, settings, mu=0.0):
         assert update.loss == pytest.approx(expected.loss, rel=1e-4)
         for key, array in expected.weights.items():
             assert np.linalg.norm(update.weights[key] - array) <= 1e-3 * np.linalg.norm(array - start[key])
+    if cohort._convolutional_network(chain, start):
+        return "convolutional"
     return "dense" if cohort._dense_network(chain, start) else "chain" if chain else "own"
 
 
@@ -91,10 +94,72 @@ def test_the_dense_kernel_knows_every_built_in_loss(loss):
     assert assert_trains_as_written(lambda: dense(nn.Tanh(), outputs=2), settings) == "dense"
 
 
+def pooled(depth, channels=3):
+    return [nn.Conv2d(depth, channels, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)]
+
+
+def pooled_twice(outputs=10):
+    dense_layers = nn.Linear(147, 12), nn.Tanh(), nn.Dropout(0.3), nn.Linear(12, outputs)
+    return nn.Sequential(*pooled(1), *pooled(3), nn.Flatten(), *dense_layers)
+
+
+def with_a_shared_convolution():
+    shared = pooled(3)
+    return convolutional(*pooled(1), *shared, *shared)
+
+
+def with_a_frozen_convolution():
+    model = pooled_twice()
+    model[0].requires_grad_(False)
+    return model
+
+
+def image_values():
+    (inputs, targets), _ = digit_values()
+    pair = inputs.reshape(-1, 1, 28, 28), targets
+    return pair, pair
+
+
+@pytest.mark.parametrize(
+    ("settings", "mu"),
+    [({}, 0.3), ({"train.batch-size": ""}, 0.0), ({"train.momentum": 0.9, "train.local-steps": 4}, 0.3)],
+)
+def test_pooled_convolutions_and_then_dense_layers_need_no_autograd(settings, mu):
+    assert assert_trains_as_written(pooled_twice, settings, mu) == "convolutional"
+
+
+def test_pooled_convolutions_train_on_a_regression():
+    settings = {"train.loss": "mse", "data.name": name_for("data.name", image_values)}
+    assert assert_trains_as_written(lambda: pooled_twice(outputs=2), settings) == "convolutional"
+
+
+@pytest.mark.parametrize(
+    ("images", "filters", "padding"),
+    [
+        ((3, 1, 3, 2), (1, 1, 2, 1), (0, 0)),  # one cell, narrower than a vector
+        ((9, 17, 7, 10), (19, 17, 3, 5), (1, 2)),  # several tiles, and channels that leave lanes spare
+    ],
+)
+def test_the_pooled_convolution_has_torchs_outputs_and_gradients(images, filters, padding):
+    torch.manual_seed(1)
+    given = [torch.randn(shape, requires_grad=True) for shape in (images, filters, filters[:1])]
+    exact = functional.conv2d(*(tensor.double() for tensor in given), padding=padding)
+    found, expected = conv_pool_relu(*given, padding), functional.max_pool2d(exact, 2).relu().float()
+    assert expected.any()
+    errors = torch.randn_like(expected)
+    torch.testing.assert_close(
+        *([outputs, *torch.autograd.grad(outputs, given, errors)] for outputs in (found, expected)),
+        atol=1e-4,
+        rtol=1e-5,
+    )
+
+
 @pytest.mark.parametrize(
     "make_model",
     [
-        lambda: convolutional(nn.Conv2d(1, 3, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2), nn.Dropout(0.3)),
+        with_a_shared_convolution,
+        with_a_frozen_convolution,
+        lambda: convolutional(*pooled(1), nn.Dropout(0.3)),
         lambda: convolutional(nn.Conv2d(1, 20, (2, 5)), nn.Dropout2d(0.3), nn.MaxPool2d(2), nn.ReLU()),
         lambda: convolutional(nn.Conv2d(1, 3, 3, stride=2), nn.ReLU(), nn.MaxPool2d(2)),
         lambda: convolutional(nn.Conv2d(1, 3, 4), nn.ReLU(), nn.MaxPool2d(2, ceil_mode=True)),
