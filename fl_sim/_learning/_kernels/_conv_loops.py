@@ -35,8 +35,12 @@ Corners = NDArray[np.int32]
 OVERHANG = 16
 # Of AVX2's 16 registers.
 _MOST_SUMS = 12
-# So many values of the images stay in the first cache while every filter visits them.
-_CACHED_VALUES = 3500
+# What stays in the first and the second cache while every filter visits it.
+_CACHED_VALUES, _CACHED_OUTPUTS = 3500, 16_384
+# Fewer would not repay loading and storing a filter's sums.
+_LEAST_CELLS = 32
+# From here on, each corner of a cell wins often enough to have sums of its own.
+_MANY_CHANNELS = 32
 
 
 class Layer(NamedTuple):
@@ -132,7 +136,8 @@ def filter_errors_loop(layer: Layer) -> Any:
     tile_rows, tile_width, lanes, span = tile = _Tile.of(filter_rows, width)
     in_image, in_filter = tile.offsets(line), tile.offsets(span)
     size, cells = rows * line, cell_rows * cell_columns
-    samples = max(_CACHED_VALUES // size, 1)
+    samples = max(_CACHED_VALUES // size, -(-_LEAST_CELLS // cells))
+    cells_at_once = max(_CACHED_OUTPUTS // channels, _LEAST_CELLS)
 
     def filter_errors(
         errors: Values, pooled: Values, won: Corners, images: Values, of_filters: Values, of_bias: Values
@@ -152,21 +157,22 @@ def filter_errors_loop(layer: Layer) -> Any:
             taken = min(samples, len(images) // size - first)
             for value in range(taken * size):
                 near[np.uint64(value)] = images[np.uint64(first * size + value)]
-            for c in range(channels):
-                count = np.uint64(0)
-                for cell in range(taken * cells):
-                    output = np.uint64((first * cells + cell) * channels + c)
-                    scales[count], patches[count] = errors[output], starts[np.uint64(cell)] + won[output]
-                    count += np.uint64(pooled[output] > 0.0)
-                for i in range(0, filter_rows, tile_rows):
-                    for j in range(0, span, tile_width):
-                        tap, total = (c * filter_rows + i) * span + j, np.float32(0.0)
-                        totals = load_at(sums, tap, in_filter, lanes)
-                        for k in range(count):
-                            patch = load_at(near, patches[k] + i * line + j, in_image, lanes)
-                            totals, total = all_plus_scaled(totals, patch, scales[k]), total + scales[k]
-                        store_at(sums, tap, in_filter, totals)
-                bias_sums[c] += total
+            for low in range(0, taken * cells, cells_at_once):
+                for c in range(channels):
+                    count = np.uint64(0)
+                    for cell in range(low, min(low + cells_at_once, taken * cells)):
+                        output = np.uint64((first * cells + cell) * channels + c)
+                        scales[count], patches[count] = errors[output], starts[np.uint64(cell)] + won[output]
+                        count += np.uint64(pooled[output] > 0.0)
+                    for i in range(0, filter_rows, tile_rows):
+                        for j in range(0, span, tile_width):
+                            tap, total = (c * filter_rows + i) * span + j, np.float32(0.0)
+                            totals = load_at(sums, tap, in_filter, lanes)
+                            for k in range(count):
+                                patch = load_at(near, patches[k] + i * line + j, in_image, lanes)
+                                totals, total = all_plus_scaled(totals, patch, scales[k]), total + scales[k]
+                            store_at(sums, tap, in_filter, totals)
+                    bias_sums[c] += total
         for row in range(channels * filter_rows):
             of_bias[row // filter_rows] = bias_sums[row // filter_rows]
             for j in range(width):
@@ -177,13 +183,15 @@ def filter_errors_loop(layer: Layer) -> Any:
 
 @cache
 def image_errors_loop(layer: Layer) -> Any:
-    """The values under a cell get the sum of the filters, each scaled and moved to where it won."""
+    """A patch's gradient is the sum of the filters that it won for, each scaled by its error."""
     rows, columns, depth, channels, filter_rows, filter_columns = layer
     (cell_rows, cell_columns), line, width = layer.cells, columns * depth, filter_columns * depth
-    tile_rows, tile_width, lanes, span = tile = _Tile.of(filter_rows + 1, width + depth)
-    # A filter is moved by reading it from further into a frame of zeros.
-    framed_line = span + -(-depth // lanes) * lanes
-    framed_size = (filter_rows + 2) * framed_line
+    # With few channels, a cell's four patches are summed as one that is a pixel larger. A filter is then
+    # moved to its corner by reading it from further into a frame of zeros.
+    margin, patches = (1, 1) if channels < _MANY_CHANNELS else (0, 4)
+    tile_rows, tile_width, lanes, span = tile = _Tile.of(filter_rows + margin, width + margin * depth)
+    framed_line = span + margin * -(-depth // lanes) * lanes
+    framed_size, inset = (filter_rows + 2 * margin) * framed_line, margin * (framed_line + depth)
     in_image, in_frame = tile.offsets(line), tile.offsets(framed_line)
     size, cells = rows * line, cell_rows * cell_columns
 
@@ -192,28 +200,26 @@ def image_errors_loop(layer: Layer) -> Any:
     ) -> None:
         """Writes the last."""
         framed, sums = np.zeros(channels * framed_size, np.float32), np.zeros(size + lanes, np.float32)
-        scales, moved = np.empty(channels, np.float32), np.empty(channels, np.int64)
+        scales, taps = np.empty(channels, np.float32), np.empty(channels, np.int64)
         for row in range(channels * filter_rows):
-            start = row // filter_rows * framed_size + (row % filter_rows + 1) * framed_line + depth
+            start = row // filter_rows * framed_size + row % filter_rows * framed_line + inset
             for j in range(width):
                 framed[np.uint64(start + j)] = filters[np.uint64(row * width + j)]
         for n in range(len(of_images) // size):
-            for place in range(cells):
+            for number in range(cells * patches):
+                place, corner = number // patches, number % patches // 2 * line + number % patches % 2 * depth
                 count = np.uint64(0)
                 for c in range(channels):
                     output = np.uint64((n * cells + place) * channels + c)
-                    shift = won[output] + (framed_line - line if won[output] >= line else 0)
-                    scales[count], moved[count] = (
-                        errors[output],
-                        c * framed_size + framed_line + depth - shift,
-                    )
-                    count += np.uint64(pooled[output] > 0.0)
-                start = place // cell_columns * 2 * line + place % cell_columns * 2 * depth
-                for i in range(0, filter_rows + 1, tile_rows):
+                    shift = margin * (won[output] + (framed_line - line if won[output] >= line else 0))
+                    scales[count], taps[count] = errors[output], c * framed_size + inset - shift
+                    count += np.uint64((pooled[output] > 0.0) & ((margin == 1) | (won[output] == corner)))
+                start = place // cell_columns * 2 * line + place % cell_columns * 2 * depth + corner
+                for i in range(0, filter_rows + margin, tile_rows):
                     for j in range(0, span, tile_width):
                         totals = load_at(sums, start + i * line + j, in_image, lanes)
                         for k in range(count):
-                            weights = load_at(framed, moved[k] + i * framed_line + j, in_frame, lanes)
+                            weights = load_at(framed, taps[k] + i * framed_line + j, in_frame, lanes)
                             totals = all_plus_scaled(totals, weights, scales[k])
                         store_at(sums, start + i * line + j, in_image, totals)
             for value in range(size):

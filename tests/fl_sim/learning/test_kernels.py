@@ -137,21 +137,22 @@ def test_pooled_convolutions_train_on_a_regression():
     ("images", "filters", "padding"),
     [
         ((3, 1, 3, 2), (1, 1, 2, 1), (0, 0)),  # one cell, narrower than a vector
-        ((9, 17, 7, 10), (19, 17, 3, 5), (1, 2)),  # several tiles, and channels that leave lanes spare
+        ((5, 17, 47, 40), (35, 17, 3, 5), (1, 2)),  # several tiles and runs of cells, and spare lanes
     ],
 )
 def test_the_pooled_convolution_has_torchs_outputs_and_gradients(images, filters, padding):
-    torch.manual_seed(1)
-    given = [torch.randn(shape, requires_grad=True) for shape in (images, filters, filters[:1])]
+    # Small whole numbers leave nothing to rounding, and make many ties.
+    rng = np.random.default_rng(0)
+    shapes = images, filters, filters[:1]
+    given = [
+        torch.tensor(rng.integers(-2, 3, shape), dtype=torch.float32, requires_grad=True) for shape in shapes
+    ]
     exact = functional.conv2d(*(tensor.double() for tensor in given), padding=padding)
     found, expected = conv_pool_relu(*given, padding), functional.max_pool2d(exact, 2).relu().float()
-    assert expected.any()
-    errors = torch.randn_like(expected)
-    torch.testing.assert_close(
-        *([outputs, *torch.autograd.grad(outputs, given, errors)] for outputs in (found, expected)),
-        atol=1e-4,
-        rtol=1e-5,
-    )
+    assert expected.any() and torch.equal(found, expected)
+    errors = torch.tensor(rng.integers(1, 4, expected.shape), dtype=torch.float32)
+    gradients = (torch.autograd.grad(outputs, given, errors) for outputs in (found, expected))
+    torch.testing.assert_close(*gradients, atol=0.0, rtol=0.0)
 
 
 @pytest.mark.parametrize(
