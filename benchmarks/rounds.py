@@ -35,13 +35,13 @@ NETWORKS = [
         "train.batch-size": size,
         "train.learning-rate": 0.05,
         "fleet.devices": 10,
-        "rounds": 5,
+        "rounds": 10,
     }
     for model in ("mlp", "cnn")
     for size in (None, 50)
 ]
 USERS_MODELS = [
-    {"fleet.devices": 10, "train.batch-size": 32, "rounds": 5} | settings
+    {"fleet.devices": 10, "train.batch-size": 32, "rounds": 10} | settings
     for settings in (
         {
             "model.name": "benchmarks.peers.task:LeNet",

@@ -140,6 +140,13 @@ class _Watcher(TorchFunctionMode):
             return None
         given = {} if kind == "reshape" else dict(zip(_ARGUMENTS[kind], args, strict=False)) | kwargs
         given = {key: value for key, value in given.items() if key != "inplace" and value is not None}
+        # torch would also broadcast a bias, or take a vector as the weight.
+        if (
+            kind == "linear"
+            and "bias" in given
+            and given["bias"].shape + self.latest.shape[-1:] != given["weight"].shape
+        ):
+            return None
         tensors = {key: id(given.pop(key)) for key in list(given) if isinstance(given[key], Tensor)}
         # The order of dropout's draws follows the layout in memory, and on a GPU they come from elsewhere.
         has_odd_draws = kind.startswith("dropout") and not (outputs.is_cpu and outputs.is_contiguous())

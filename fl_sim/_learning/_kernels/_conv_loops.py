@@ -31,8 +31,9 @@ from fl_sim._learning._kernels._vectors import (
 Values = NDArray[np.float32]
 Corners = NDArray[np.int32]
 
+_MOST_LANES = 16
 # The forward loop may write this many values past the end of its outputs.
-OVERHANG = 16
+OVERHANG = _MOST_LANES - 1
 # Of AVX2's 16 registers.
 _MOST_SUMS = 12
 # What stays in the first and the second cache while every filter visits it.
@@ -43,7 +44,7 @@ _LEAST_CELLS = 32
 _MANY_CHANNELS = 32
 
 
-class Layer(NamedTuple):
+class ConvShape(NamedTuple):
     rows: int
     columns: int
     depth: int
@@ -82,10 +83,10 @@ class _Tile(NamedTuple):
 
 
 @cache
-def outputs_loop(layer: Layer) -> Any:
+def outputs_loop(layer: ConvShape) -> Any:
     rows, columns, depth, channels, filter_rows, filter_columns = layer
     (cell_rows, cell_columns), line, width = layer.cells, columns * depth, filter_columns * depth
-    lanes = 8 if channels <= 8 else OVERHANG
+    lanes = 8 if channels <= 8 else _MOST_LANES
     # The processor is kept busy by eight sums: of one cell in two registers, or of two cells.
     is_paired = lanes <= LANES
 
@@ -129,7 +130,7 @@ def outputs_loop(layer: Layer) -> Any:
 
 
 @cache
-def filter_errors_loop(layer: Layer) -> Any:
+def filter_errors_loop(layer: ConvShape) -> Any:
     """A filter's gradient is the sum of the patches that won for it, each scaled by its error."""
     rows, columns, depth, channels, filter_rows, filter_columns = layer
     (cell_rows, cell_columns), line, width = layer.cells, columns * depth, filter_columns * depth
@@ -182,7 +183,7 @@ def filter_errors_loop(layer: Layer) -> Any:
 
 
 @cache
-def image_errors_loop(layer: Layer) -> Any:
+def image_errors_loop(layer: ConvShape) -> Any:
     """A patch's gradient is the sum of the filters that it won for, each scaled by its error."""
     rows, columns, depth, channels, filter_rows, filter_columns = layer
     (cell_rows, cell_columns), line, width = layer.cells, columns * depth, filter_columns * depth

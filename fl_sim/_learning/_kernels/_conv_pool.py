@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fl_sim._learning._kernels._conv_loops import (
     OVERHANG,
-    Layer,
+    ConvShape,
     Values,
     filter_errors_loop,
     image_errors_loop,
@@ -30,7 +30,7 @@ class ConvPool:
         else:
             self._images = np.ascontiguousarray(images)
         self._filters = np.ascontiguousarray(filters)
-        self._layer = layer = Layer(*self._images.shape[1:], *filters.shape[:3])
+        self._layer = layer = ConvShape(*self._images.shape[1:], *filters.shape[:3])
         shape = samples, *layer.cells, layer.channels
         size = math.prod(shape)
         self._kept = np.empty(size + OVERHANG, np.float32), np.empty(size + OVERHANG, np.int32)

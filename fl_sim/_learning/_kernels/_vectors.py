@@ -206,14 +206,16 @@ def _softmax(_: Any, vectors: Any) -> Any:
 
 
 def _store_largest(_: Any, values: Any, winners: Any, start: Any, vectors: Any, tags: Any) -> Any:
-    """Store each lane's largest value or else 0, and the tag of the first vector that has it."""
+    """Store each lane's largest value or else 0, and the tag of the first vector that has it. NaN stays."""
     lanes = vectors.dtype.lanes
 
     def emit(context: Any, builder: Any, _: Any, given: Any) -> Any:
         best, winner = ir.VectorType(ir.FloatType(), lanes)(None), ir.VectorType(_INDEX, lanes)(None)
         for number in range(len(vectors)):
             vector, tag = (builder.extract_value(group, number) for group in given[3:])
-            wins = builder.fcmp_unordered(">", vector, best)
+            wins = builder.and_(
+                builder.fcmp_unordered(">", vector, best), builder.fcmp_ordered("ord", best, best)
+            )
             best = builder.select(wins, vector, best)
             winner = builder.select(wins, _in_every_lane(builder, tag, lanes), winner)
         for kind, array, result in ((values, given[0], best), (winners, given[1], winner)):

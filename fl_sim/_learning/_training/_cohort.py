@@ -119,7 +119,7 @@ class Cohort:
         return convolutional_network(chain, weights.keys(), self._recipe.train.loss)
 
     def _needs_autograd(self, weights: Weights) -> bool:
-        """Whatever the layers are."""
+        """Whether the data, the loss or untrained weights call for it, whatever the layers are."""
         recipe, loss = self._recipe, self._recipe.train.loss
         knows_loss = loss in ELEMENTWISE_LOSSES or (
             loss == "cross-entropy" and has_class_labels(recipe.examples.labels)

@@ -7,6 +7,7 @@ outputs are then W0 X' + A (X X'), so the steps can update A through the Gram ma
 That is the same arithmetic in another order, and less of it while samples are fewer than twice the inputs.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -47,30 +48,47 @@ def targets_of(labels: Tensor, outputs: int, loss: str) -> Tensor:
     return labels.float().reshape(devices, samples, outputs).mT.contiguous()
 
 
-class Dense:
+class Trainable(ABC):
+    """Weights that move away from their `starts`, to which FedProx pulls them back."""
+
+    def __init__(self, starts: Sequence[Tensor], tensors: Sequence[Tensor]) -> None:
+        self.starts, self.tensors = starts, tensors
+
+    @abstractmethod
+    def gradients(self, error: Tensor) -> Sequence[Tensor]:
+        """Of `tensors`, from that of the latest outputs."""
+
+    def pull_back(self, pull: float) -> None:
+        if pull:
+            for tensor, start in zip(self.tensors, self.starts, strict=True):
+                tensor.lerp_(start, pull)
+
+    def set_gradients(self, error: Tensor, proximal_mu: float) -> None:
+        """For an optimiser, which works on each value alone and so on all devices at once."""
+        gradients = self.gradients(error / error.shape[2])
+        for tensor, gradient, start in zip(self.tensors, gradients, self.starts, strict=True):
+            tensor.grad = gradient.add_(tensor - start, alpha=proximal_mu) if proximal_mu else gradient
+
+
+class Dense(Trainable):
     """A layer with a copy of its weights for each device."""
 
     def __init__(self, start: Layer, devices: int) -> None:
-        self._start = start[0], start[1][:, None]
-        self.weight, self.bias = self.tensors = [tensor.repeat(devices, 1, 1) for tensor in self._start]
+        starts = start[0], start[1][:, None]
+        self.weight, self.bias = (tensor.repeat(devices, 1, 1) for tensor in starts)
+        super().__init__(starts, (self.weight, self.bias))
 
     def forward(self, inputs: Tensor) -> Tensor:
         self._inputs = inputs
         return plus_product(self.bias, self.weight, inputs)
 
     def step(self, error: Tensor, rate: float, pull: float) -> None:
-        if pull:
-            self.weight.lerp_(self._start[0], pull)
-            self.bias.lerp_(self._start[1], pull)
+        self.pull_back(pull)
         add_product_(self.weight, error, self._inputs.mT, -rate)
         self.bias.sub_(error.sum(2, keepdim=True), alpha=rate)
 
-    def set_gradients(self, error: Tensor, proximal_mu: float) -> None:
-        """For an optimiser, which works on each value alone and so on all devices at once."""
-        error = error / error.shape[2]
-        gradients = product(error, self._inputs.mT), error.sum(2, keepdim=True)
-        for tensor, gradient, start in zip(self.tensors, gradients, self._start, strict=True):
-            tensor.grad = gradient.add_(tensor - start, alpha=proximal_mu) if proximal_mu else gradient
+    def gradients(self, error: Tensor) -> Layer:
+        return product(error, self._inputs.mT), error.sum(2, keepdim=True)
 
     def result(self) -> Layer:
         return self.weight, self.bias[..., 0]
@@ -78,7 +96,7 @@ class Dense:
     def mean_change(self, shares: Tensor) -> Layer:
         weight, bias = (
             torch.tensordot(shares, _counted(now - start, shares), 1)
-            for now, start in zip(self.tensors, self._start, strict=True)
+            for now, start in zip(self.tensors, self.starts, strict=True)
         )
         return weight, bias[:, 0]
 
@@ -157,7 +175,7 @@ def train_group(
 
 
 class FirstLayer(Protocol):
-    """It holds the samples. For an optimiser, it also needs `tensors` and `set_gradients` as `Dense` has."""
+    """It holds the samples."""
 
     def outputs(self, batch: Tensor | None) -> Tensor: ...
 
@@ -174,7 +192,7 @@ def train_layers(
     server_round: int,
     proximal_mu: float,
 ) -> Tensor:
-    """In place. Gives each device's loss in the first pass."""
+    """Changes the layers, and gives each device's loss in the first pass. `first` has activations too."""
     devices, _, samples = all_targets.shape
     orders = None
     if not recipe.is_full_batch(samples):
@@ -186,8 +204,10 @@ def train_layers(
     ]
     learning_rate, optimizer = recipe.learning_rate_in(server_round), None
     if not recipe.train.is_plain_sgd:
-        layers: list[Any] = [first, *later]
-        optimizer = recipe.optimizer([tensor for layer in layers for tensor in layer.tensors], server_round)
+        assert isinstance(first, Trainable)
+        optimizer = recipe.optimizer(
+            [tensor for layer in (first, *later) for tensor in layer.tensors], server_round
+        )
 
     def step(layer: Any, error: Tensor) -> None:
         if optimizer is None:

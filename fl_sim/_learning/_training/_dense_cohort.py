@@ -10,7 +10,7 @@ import torch
 
 from fl_sim._learning._models import Weights
 from fl_sim._learning._training._dense import GroupData, Layer, TrainedLayer, train_group
-from fl_sim._learning._training._dense_layers import DenseLayer
+from fl_sim._learning._training._dense_layers import DenseLayer, parameter_names
 from fl_sim._learning._training._recipe import Recipe, Update
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class DenseJob(NamedTuple):
 
     def named(self, layers: Iterable[Layer]) -> Weights:
         """In the order of the model's own weights."""
-        names = [name for layer in self.network for name in (layer.weight, layer.bias)]
+        names = parameter_names(self.network)
         tensors = dict(zip(names, itertools.chain.from_iterable(layers), strict=True))
         return {name: tensors[name].cpu().numpy() for name in self.weights}
 

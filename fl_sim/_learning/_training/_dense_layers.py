@@ -39,8 +39,11 @@ def dense_layers(chain: Chain, trainable: Collection[str], loss: str) -> list[De
             layers[-1].activations.append(link)
         else:
             return None
-    used = [name for layer in layers for name in (layer.weight, layer.bias)]
-    return layers if layers and sorted(used) == sorted(trainable) else None
+    return layers if layers and sorted(parameter_names(layers)) == sorted(trainable) else None
+
+
+def parameter_names(layers: Sequence[DenseLayer]) -> list[str]:
+    return [name for layer in layers for name in (layer.weight, layer.bias)]
 
 
 def _drops_nothing(link: Link) -> bool:

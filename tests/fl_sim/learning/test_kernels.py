@@ -155,6 +155,13 @@ def test_the_pooled_convolution_has_torchs_outputs_and_gradients(images, filters
     torch.testing.assert_close(*gradients, atol=0.0, rtol=0.0)
 
 
+@pytest.mark.parametrize("corner", range(4))
+def test_a_nan_anywhere_in_a_pooled_cell_stays(corner):
+    images = torch.ones(1, 1, 3, 2)
+    images[0, 0, corner // 2 * 2, corner % 2] = torch.nan
+    assert conv_pool_relu(images, torch.ones(1, 1, 2, 1), torch.ones(1), (0, 0)).isnan().all()
+
+
 @pytest.mark.parametrize(
     "make_model",
     [
@@ -200,6 +207,12 @@ def test_a_convolution_on_a_small_map_keeps_its_outputs_and_gradients(size, opti
     )
 
 
+def with_one_bias_for_all():
+    model = dense(nn.ReLU())
+    model[3].bias = nn.Parameter(torch.zeros(1))
+    return model
+
+
 def hooked():
     model = dense(nn.ReLU())
     model[1].register_forward_hook(lambda layer, inputs, outputs: 2 * outputs)
@@ -226,6 +239,7 @@ def with_a_gradient_hook():
         lambda: Written(lambda model, x: model.b(model.a(x).relu() if x.sum() > 0 else model.a(x))),
         lambda: Written(lambda model, x: model.b(model.a(x).relu() if len(x) > 1 else model.a(x))),
         lambda: Written(lambda model, x: model.b(model.a(x).relu() if random.random() < 2 else model.a(x))),
+        with_one_bias_for_all,
         hooked,
         with_a_rising_dropout,
         with_a_gradient_hook,
