@@ -35,7 +35,8 @@ NETWORKS = [
         "train.batch-size": size,
         "train.learning-rate": 0.05,
         "fleet.devices": 10,
-        "rounds": 10,
+        # Later full-batch rounds amplify rounding, until torch's float32 is 5% from its own float64.
+        "rounds": 10 if size else 6,
     }
     for model in ("mlp", "cnn")
     for size in (None, 50)
