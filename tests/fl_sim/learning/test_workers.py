@@ -93,7 +93,6 @@ def test_no_process_outlives_the_command(tmp_path, ending):
         cwd=ROOT,
         env=os.environ | {"HANGING_PID_FILE": str(pid_file), "OMP_NUM_THREADS": "2"},
         stderr=subprocess.DEVNULL,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
     ) as run:
         while run.poll() is None and not (pid_file.exists() and pid_file.read_text()):
             time.sleep(0.01)

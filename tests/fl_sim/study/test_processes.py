@@ -56,7 +56,6 @@ def test_ctrl_c_leaves_no_process_behind(tmp_path):
         env=environment,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
     ) as sweep:
         try:
             while sweep.poll() is None and not (pid_file.exists() and pid_file.read_text()):
