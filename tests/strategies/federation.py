@@ -1,6 +1,7 @@
 """A small federation in one process: a real Grid that carries real Messages to a real ClientApp."""
 
 import random
+import threading
 import uuid
 from types import SimpleNamespace
 
@@ -20,6 +21,8 @@ except ImportError:  # older releases make messages without it
     TaskIdentity = SimpleNamespace()
 
 MODEL_BITS = 32 * (40 * 5 + 5)
+# Real clients have a process each. On Python 3.11, threads that decode arrays at once can raise SystemError.
+_ONE_CLIENT_AT_A_TIME = threading.Lock()
 
 
 def initial_model():
@@ -121,7 +124,8 @@ class Federation(Grid):
             message.metadata.dst_node_id = SUPERLINK_NODE_ID
             return Message(Error(ErrorCode.NODE_UNAVAILABLE, "the node is offline"), reply_to=message)
         try:
-            return self.apps[node](message, self.contexts[node])
+            with _ONE_CLIENT_AT_A_TIME:
+                return self.apps[node](message, self.contexts[node])
         except Exception as error:
             return Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, repr(error)), reply_to=message)
 
